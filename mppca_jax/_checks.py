@@ -1,0 +1,69 @@
+"""Checks of arguments, with errors that name the argument and the remedy."""
+
+import numbers
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray
+
+
+def is_traced(tree: Any) -> bool:
+    tracer = jax.core.Tracer  # pyright: ignore[reportAttributeAccessIssue]
+    return any(isinstance(leaf, tracer) for leaf in jax.tree.leaves(tree))
+
+
+def count(name: str, value: Any, minimum: int = 1) -> int:
+    """`value` as an int. Whole floats such as 1e4 are accepted."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or float(value) % 1 != 0:
+        raise TypeError(f"{name} must be a whole number, known before tracing; got {value!r}.")
+    whole = int(value)  # pyright: ignore[reportArgumentType]
+    if whole < minimum:
+        raise ValueError(f"{name} must be at least {minimum}; got {value!r}.")
+    return whole
+
+
+def between(name: str, value: Any, low: float, high: float) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, known before tracing; got {value!r}.")
+    if not low < float(value) < high:
+        raise ValueError(f"{name} must lie strictly between {low:g} and {high:g}; got {value!r}.")
+    return float(value)
+
+
+def one_of(name: str, value: Any, choices: Sequence[Any]) -> None:
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
+
+
+def random_key(key: Any) -> PRNGKeyArray:
+    """One typed key, from a typed or a raw one."""
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key):
+        if shape != ():
+            raise ValueError(f"key must be one key, not shape {shape}; use jax.vmap for several.")
+        return key
+    if dtype == jnp.uint32 and shape == (2,):
+        return jax.random.wrap_key_data(key)
+    raise TypeError(f"key must be a JAX random key, such as jax.random.key(0); got {key!r}.")
+
+
+def memory_limit() -> int:
+    """The bytes of memory on one device."""
+    statistics = jax.local_devices()[0].memory_stats() or {}
+    if "bytes_limit" in statistics:
+        return statistics["bytes_limit"]
+    if hasattr(os, "sysconf"):
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    return 16 * 2**30
+
+
+def fits_in_memory(num_bytes: float, remedy: str) -> None:
+    limit = memory_limit()
+    if num_bytes > limit:
+        raise ValueError(
+            f"These settings need about {num_bytes / 2**30:,.1f} GiB of memory, and the limit on "
+            f"this device is {limit / 2**30:,.1f} GiB. {remedy}"
+        )

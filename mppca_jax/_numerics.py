@@ -1,0 +1,95 @@
+"""Small array helpers that every layer shares."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Bool, Float
+
+Tree = TypeVar("Tree")
+
+
+def matmul(left: Any, right: Any) -> Array:
+    """A full-precision product. A GPU's default, TF32, would ruin the log-weights."""
+    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+
+
+def einsum(subscripts: str, *operands: Array) -> Array:
+    return jnp.einsum(subscripts, *operands, precision=lax.Precision.HIGHEST)
+
+
+def divide(numerator: Any, denominator: Array) -> Array:
+    """The quotient, or 0 where the denominator is not positive."""
+    positive = denominator > 0
+    return jnp.where(positive, numerator / jnp.where(positive, denominator, 1), 0)
+
+
+def relative_weights(log_weights: Array, axis: int = -1) -> Array:
+    """Weights scaled so that the largest is 1; all 0 if none has any weight."""
+    largest = jnp.max(log_weights, axis, keepdims=True)
+    return jnp.exp(log_weights - jnp.where(jnp.isfinite(largest), largest, 0))
+
+
+def normalize(weights: Array, axis: int = -1) -> Array:
+    return divide(weights, jnp.sum(weights, axis, keepdims=True))
+
+
+def effective_size(weights: Array, axis: int = -1) -> Array:
+    """Kish's effective sample size, (sum w)^2 / sum w^2."""
+    return divide(jnp.sum(weights, axis) ** 2, jnp.sum(weights**2, axis))
+
+
+def pick(weights: Float[Array, " n"], uniforms: Array) -> Array:
+    """Indices drawn by weight, by inverting the cumulative sum at `uniforms` in [0, 1)."""
+    cumulative = jnp.cumsum(weights)
+    method = "compare_all" if weights.size <= 64 or uniforms.size == 1 else "scan"
+    index = jnp.searchsorted(cumulative, uniforms * cumulative[-1], side="right", method=method)
+    # A parallel cumulative sum need not be flat across zero weights, so step back to a real one.
+    last_real = lax.cummax(jnp.where(weights > 0, jnp.arange(weights.size), 0))
+    return jnp.maximum(last_real[jnp.minimum(index, weights.size - 1)], jnp.argmax(weights > 0))
+
+
+def select(condition: Bool[Array, ""], if_true: Tree, if_false: Tree) -> Tree:
+    """`jnp.where` over two pytrees."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+
+@custom_vmap
+def _any_in_batch(condition: Array) -> Array:
+    return jnp.any(condition)
+
+
+@_any_in_batch.def_vmap
+def _any_in_batch_rule(_size: int, _batched: Any, condition: Array) -> tuple[Array, bool]:
+    return _any_in_batch(condition), False
+
+
+def when(condition: Bool[Array, ""], function: Callable[[Tree], Tree], tree: Tree) -> Tree:
+    """`function(tree)` if `condition`, else `tree`.
+
+    Under `vmap` a plain `cond` runs both branches. This stays a branch, which is skipped when no
+    member of the batch needs it.
+    """
+
+    def taken(tree: Tree) -> Tree:
+        return _select_in_batch(condition, function(tree), tree)
+
+    return lax.cond(_any_in_batch(condition), taken, lambda tree: tree, tree)
+
+
+def _select_in_batch(condition: Array, new: Tree, old: Tree) -> Tree:
+    # Outside `vmap` the mask is the constant True, and the compiler removes the selects.
+    return select(_true_unless_batched(condition), new, old)
+
+
+@custom_vmap
+def _true_unless_batched(condition: Array) -> Array:
+    return jnp.ones_like(condition)
+
+
+@_true_unless_batched.def_vmap
+def _true_unless_batched_rule(_size: int, batched: Any, condition: Array) -> tuple[Array, bool]:
+    return condition, batched[0]

@@ -1,0 +1,38 @@
+"""Failures found by plain Monte Carlo, made resumably and cached."""
+
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from tqdm.auto import tqdm
+
+from .._files import atomic_write
+from ..problems import Problem
+
+_CHUNK = 16_384
+_SEED = 7_654_321  # apart from the trials' seeds
+
+
+def reference_failures(problem: Problem, path: Path, count: int) -> tuple[np.ndarray, int]:
+    """The first `count` failures of a fixed stream of samples, and how many samples are cached."""
+    failures, chunks = np.empty((0, problem.dim), np.float32), 0
+    if path.exists():
+        with np.load(path) as saved:
+            failures, chunks = saved["failures"], int(saved["chunks"])
+
+    @jax.jit
+    def simulate(chunk: int) -> tuple[jax.Array, jax.Array]:
+        key = jax.random.fold_in(jax.random.key(_SEED), chunk)
+        x = jax.random.normal(key, (_CHUNK, problem.dim), jnp.float32)
+        return x, ~jnp.all(problem.batch(x).reshape(_CHUNK, -1) > 0, axis=1)
+
+    done = len(failures) >= count
+    with tqdm(total=count, initial=len(failures), desc=path.stem, disable=done, leave=False) as bar:
+        while len(failures) < count:
+            x, failed = map(np.asarray, simulate(chunks))
+            failures, chunks = np.concatenate([failures, x[failed]]), chunks + 1
+            with atomic_write(path) as file:
+                np.savez(file, failures=failures, chunks=chunks)
+            bar.update(int(failed.sum()))
+    return failures[:count], chunks * _CHUNK

@@ -1,0 +1,5 @@
+"""Fast batched rollouts of time-stepping simulators with a small state."""
+
+from ._rollout import rollout
+
+__all__ = ["rollout"]

@@ -1,0 +1,126 @@
+"""The batched time loop around a scalarised step."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from ._emit import evaluate
+from ._graph import Graph, Node
+from ._scalarize import UnsuitableError, require_small, scalarize
+
+# Samples advanced together on a CPU, so that the step's intermediate arrays stay in cache.
+_CPU_CHUNK = 512
+
+
+def rollout(
+    step: Callable[[Array, Array], Array],
+    states: Float[Array, "batch state"],
+    inputs: Float[Array, "batch time input"],
+    *,
+    substeps: int = 1,
+    observe: Callable[[Array], Array] | None = None,
+) -> Float[Array, "batch time ..."]:
+    """Advance a batch of simulations, several times faster on a CPU than `vmap` of a `scan`.
+
+    The step is traced once and evaluated with each component of the state as its own array.
+    Components that `observe` never depends on are dropped. An operation with no scalar rule runs
+    through `vmap`, and so does the whole step if it has large arrays, random keys, custom
+    derivatives or side effects.
+
+    Args:
+        step: `step(state, input) -> state` for one sample; both arguments are vectors.
+        states: the initial states.
+        inputs: one row of inputs per sample and time.
+        substeps: the steps taken with each row of `inputs`.
+        observe: what to record of the state after each row; by default, all of it.
+    """
+    states, inputs = jnp.asarray(states), jnp.asarray(inputs)
+    if states.ndim != 2 or inputs.ndim != 3 or len(states) != len(inputs):
+        raise ValueError(
+            "states must have shape (batch, state) and inputs (batch, time, input); "
+            f"got {states.shape} and {inputs.shape}."
+        )
+    if substeps < 1:
+        raise ValueError(f"substeps must be at least 1; got {substeps}.")
+    observe = observe or (lambda state: state)
+    try:
+        advance = _scalar_loop(step, observe, states, inputs, substeps)
+    except UnsuitableError:
+        return jax.vmap(lambda *one: plain_rollout(step, *one, substeps, observe))(states, inputs)
+    count = -(-len(states) // _CPU_CHUNK)
+    if count <= 1 or jax.default_backend() != "cpu":
+        return advance(states, inputs)
+    size = -(-len(states) // count)
+
+    def chunks(array: Array) -> Array:
+        padding = [(0, count * size - len(array))] + [(0, 0)] * (array.ndim - 1)
+        return jnp.pad(array, padding, mode="edge").reshape(count, size, *array.shape[1:])
+
+    records = lax.map(lambda chunk: advance(*chunk), (chunks(states), chunks(inputs)))
+    return records.reshape(count * size, *records.shape[2:])[: len(states)]
+
+
+def plain_rollout(
+    step: Callable[[Array, Array], Array],
+    state: Float[Array, " state"],
+    inputs: Float[Array, "time input"],
+    substeps: int,
+    observe: Callable[[Array], Array],
+) -> Float[Array, "time ..."]:
+    """What `rollout` computes, for one sample and with no transformation."""
+
+    def block(state: Array, row: Array) -> tuple[Array, Array]:
+        state = lax.fori_loop(0, substeps, lambda _, state: step(state, row), state)
+        return state, observe(state)
+
+    return lax.scan(block, state, inputs)[1]
+
+
+def _scalar_loop(
+    step: Callable, observe: Callable, states: Array, inputs: Array, substeps: int
+) -> Callable[[Array, Array], Array]:
+    graph = Graph()
+    specs = [jax.ShapeDtypeStruct(array.shape[-1:], array.dtype) for array in (states, inputs)]
+    for spec in specs:
+        require_small(spec)
+    state_nodes, input_nodes = (
+        np.array([graph.add("input", spec.dtype, tag=object()) for _ in range(spec.size)])
+        for spec in specs
+    )
+    traced = jax.make_jaxpr(step)(*specs)
+    if [(aval.shape, aval.dtype) for aval in traced.out_avals] != [(specs[0].shape, states.dtype)]:
+        raise ValueError(f"step must return one array like its state; got {traced.out_avals}.")
+    (stepped,) = scalarize(graph, traced, [state_nodes, input_nodes])
+    (observed,) = scalarize(graph, jax.make_jaxpr(observe)(specs[0]), [state_nodes])
+    records: list[Node] = list(observed.flat)
+
+    live: list[int] = []
+    while True:
+        needed = set(graph.needed_for(records + list(stepped[live])))
+        wanted = [index for index, node in enumerate(state_nodes) if node in needed]
+        if wanted == live:
+            break
+        live = wanted
+    carried, updates = list(state_nodes[live]), list(stepped[live])
+
+    def advance(states: Array, inputs: Array) -> Array:
+        first = states[:, 0]
+        one = ((first == first) | (first != first)).astype(jnp.float32)
+
+        def run(outputs: list[Node], state: list[Array], row: Array) -> list[Array]:
+            known = dict(zip([*carried, *input_nodes], [*state, *row], strict=True))
+            return evaluate(graph.needed_for(outputs), outputs, known, one)
+
+        def block(state: list[Array], row: Array) -> tuple[list[Array], Array]:
+            row = list(row)
+            state = lax.fori_loop(0, substeps, lambda _, state: run(updates, state, row), state)
+            return state, jnp.stack(run(records, state, row))
+
+        _, history = lax.scan(block, [states[:, i] for i in live], jnp.moveaxis(inputs, 0, -1))
+        return jnp.moveaxis(history, -1, 0).reshape(*inputs.shape[:2], *observed.shape)
+
+    return advance

@@ -1,0 +1,206 @@
+"""Turn a jaxpr over small arrays into a graph of scalar operations.
+
+Each array becomes a NumPy array of graph nodes, so slicing and stacking cost nothing at run time.
+An operation with no rule here becomes an opaque node, which `jax.vmap` evaluates.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.core import Literal
+
+from . import _trigonometry
+from ._graph import Graph, Node
+
+MAX_ELEMENTS = 512
+
+_ELEMENTWISE = frozenset(
+    """abs acos add and asin atan atan2 ceil clamp convert_element_type cos cosh div eq erf erfc exp
+    expm1 floor ge gt integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow
+    rem round rsqrt select_n sign sin sinh sqrt square sub tan tanh xor""".split()  # noqa: SIM905
+)
+_CALLS = frozenset({"jit", "pjit", "closed_call"})
+_REDUCTIONS = {
+    "reduce_sum": ("add", lax.add),
+    "reduce_max": ("max", lax.max),
+    "reduce_min": ("min", lax.min),
+    "reduce_and": ("and", lax.bitwise_and),
+    "reduce_or": ("or", lax.bitwise_or),
+}
+
+
+class UnsuitableError(Exception):
+    """The function has large arrays, random keys or side effects: plain `vmap` must run it."""
+
+
+def map_nodes(function: Callable[..., Node], *arrays: Any) -> np.ndarray:
+    """Apply `function` elementwise, with broadcasting, giving an array of nodes."""
+    return np.asarray(np.frompyfunc(function, len(arrays), 1)(*arrays), dtype=object)
+
+
+def scalarize(graph: Graph, closed: Any, arguments: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """Evaluate a closed jaxpr on arrays of nodes."""
+    jaxpr = closed.jaxpr
+    if jaxpr.effects:
+        raise UnsuitableError
+    values = dict(zip(jaxpr.invars, arguments, strict=True))
+    for variable, constant in zip(jaxpr.constvars, closed.consts, strict=True):
+        values[variable] = _lift(graph, constant, variable.aval)
+
+    def read(atom: Any) -> np.ndarray:
+        return _lift(graph, atom.val, atom.aval) if isinstance(atom, Literal) else values[atom]
+
+    for equation in jaxpr.eqns:
+        for variable in equation.outvars:
+            require_small(variable.aval)
+        operands = [read(atom) for atom in equation.invars]
+        if equation.primitive.name in _CALLS:
+            inner = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
+            results = scalarize(graph, inner, operands)
+        else:
+            result = _by_rule(graph, equation, operands)
+            results = _opaque(graph, equation, operands) if result is None else [result]
+        for variable, result in zip(equation.outvars, results, strict=True):
+            values[variable] = np.asarray(result, dtype=object).reshape(variable.aval.shape)
+    return [read(atom) for atom in jaxpr.outvars]
+
+
+def require_small(aval: Any) -> None:
+    if not 0 < aval.size <= MAX_ELEMENTS or jnp.issubdtype(aval.dtype, jax.dtypes.extended):
+        raise UnsuitableError
+
+
+def _lift(graph: Graph, value: Any, aval: Any) -> np.ndarray:
+    require_small(aval)
+    if isinstance(value, jax.core.Tracer):  # pyright: ignore[reportAttributeAccessIssue]
+        flat = jnp.ravel(value)
+        nodes = [
+            graph.add("parameter", aval.dtype, payload=flat[i], tag=object())
+            for i in range(aval.size)
+        ]
+        return np.array(nodes, dtype=object).reshape(aval.shape)
+    return map_nodes(lambda item: graph.constant(item, aval.dtype), np.asarray(value))
+
+
+def _by_rule(graph: Graph, equation: Any, operands: list[np.ndarray]) -> Any:
+    """The nodes of the equation's one result, or None if no rule covers it."""
+    name, params = equation.primitive.name, equation.params
+    if equation.primitive.multiple_results or not operands:
+        return None
+    first, aval = operands[0], equation.outvars[0].aval
+    if name in _ELEMENTWISE:
+        return map_nodes(functools.partial(_elementwise, graph, equation), *operands)
+    if name in _REDUCTIONS:
+        combine = functools.partial(graph.apply, *_REDUCTIONS[name], aval.dtype)
+        moved = np.moveaxis(first, params["axes"], range(len(params["axes"])))
+        rows = moved.reshape(-1, aval.size)
+        return functools.reduce(lambda left, right: map_nodes(combine, left, right), rows)
+    match name:
+        case "squeeze" | "copy":
+            return first
+        case "reshape" if params["dimensions"] is None:
+            return first
+        case "transpose":
+            return first.transpose(params["permutation"])
+        case "concatenate":
+            return np.concatenate(operands, params["dimension"])
+        case "stack":
+            return np.stack(operands, params["axis"])
+        case "slice":
+            strides = params["strides"] or (1,) * first.ndim
+            return first[tuple(map(slice, params["start_indices"], params["limit_indices"], strides))]
+        case "broadcast_in_dim":
+            shape = np.ones(aval.ndim, int)
+            shape[list(params["broadcast_dimensions"])] = first.shape
+            return np.broadcast_to(first.reshape(shape), aval.shape)
+        case "dot_general":
+            return _dot(graph, equation, *operands)
+        case "dynamic_slice" if all(node.op == "constant" for node in first.flat):
+            return _look_up(graph, first, [start.item() for start in operands[1:]], aval.shape)
+    return None
+
+
+def _elementwise(graph: Graph, equation: Any, *args: Node) -> Node:
+    name, dtype = equation.primitive.name, equation.outvars[0].aval.dtype
+    if name in ("sin", "cos") and dtype == np.float32:
+        return graph.apply(name, getattr(_trigonometry, name), dtype, *args)
+    if name == "pow" and args[1].op == "constant" and args[1].payload % 1 and dtype == np.float32:
+        # XLA calls a scalar powf, but vectorises exp and log.
+        power = float(args[1].payload)
+        return graph.apply(name, lambda x: jnp.exp(power * jnp.log(x)), dtype, args[0], tag=power)
+    function = functools.partial(equation.primitive.bind, **equation.params)
+    return graph.apply(name, function, dtype, *args, tag=repr(equation.params))
+
+
+def _dot(graph: Graph, equation: Any, left: np.ndarray, right: np.ndarray) -> Any:
+    (left_axes, right_axes), (batch_axes, _) = equation.params["dimension_numbers"]
+    dtype = equation.outvars[0].aval.dtype
+    if batch_axes or len(left_axes) != 1 or any(v.aval.dtype != dtype for v in equation.invars):
+        return None
+    rows = np.moveaxis(left, left_axes[0], -1).reshape(-1, left.shape[left_axes[0]])
+    columns = np.moveaxis(right, right_axes[0], -1).reshape(-1, rows.shape[1])
+    if rows.size * len(columns) > MAX_ELEMENTS:
+        return None
+
+    def inner(row: np.ndarray, column: np.ndarray) -> Node:
+        terms = [graph.apply("mul", lax.mul, dtype, a, b) for a, b in zip(row, column, strict=True)]
+        return functools.reduce(functools.partial(graph.apply, "add", lax.add, dtype), terms)
+
+    return [inner(row, column) for row in rows for column in columns]
+
+
+def _look_up(graph: Graph, nodes: np.ndarray, starts: list[Node], shape: tuple) -> list[Node]:
+    """A dynamic slice of a constant table: one flat index, clamped as XLA does, and plain loads."""
+    table = np.array([node.payload for node in nodes.flat])
+    strides = [math.prod(nodes.shape[axis + 1 :]) for axis in range(nodes.ndim)]
+
+    def flat_index(*starts: jax.Array) -> Any:
+        return sum(
+            jnp.clip(start, 0, length - size).astype(jnp.int32) * stride
+            for start, length, size, stride in zip(starts, nodes.shape, shape, strides, strict=True)
+        )
+
+    def load(offset: int, index: jax.Array) -> jax.Array:
+        at = jnp.asarray(table[offset:]).at[index]
+        return at.get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+    index = graph.apply("index", flat_index, np.int32, *starts, tag=(nodes.shape, shape))
+    offsets = [int(np.dot(position, strides)) for position in np.ndindex(shape)]
+    return [
+        graph.apply("load", functools.partial(load, at), table.dtype, index, tag=table[at:].tobytes())
+        for at in offsets
+    ]
+
+
+def _opaque(graph: Graph, equation: Any, operands: list[np.ndarray]) -> list[Any]:
+    """Rebuild the operands as arrays, apply the primitive itself, and split its results."""
+    primitive = equation.primitive
+    if "call_jaxpr" in equation.params:
+        # custom_jvp and custom_vjp: rebuilding them would take JAX's internals, and dropping the
+        # custom rule would change gradients.
+        raise UnsuitableError
+
+    def one_sample(*scalars: jax.Array) -> list[jax.Array]:
+        remaining = iter(scalars)
+        arrays = [
+            jnp.stack([next(remaining) for _ in range(operand.size)]).reshape(operand.shape)
+            for operand in operands
+        ]
+        results = primitive.bind(*arrays, **equation.params)
+        return [r.ravel() for r in (results if primitive.multiple_results else [results])]
+
+    args = tuple(node for operand in operands for node in operand.flat)
+    call = graph.add("opaque", object, args, one_sample, tag=object())
+    return [
+        [
+            graph.add("element", variable.aval.dtype, (call,), (which, i), tag=(which, i))
+            for i in range(variable.aval.size)
+        ]
+        for which, variable in enumerate(equation.outvars)
+    ]
