@@ -1,0 +1,33 @@
+"""Rare failure probabilities by adaptive importance sampling with low-rank mixtures."""
+
+from . import analysis, methods, problems, stepping
+from ._result import Result, UnreliableEstimateWarning
+from ._status import Status
+from .driver import Run, estimate, load, save
+from .evaluation import blackbox
+from .inputs import Inputs
+from .methods import CrossEntropy, Method, MonteCarlo, SequentialIS, SubsetSimulation
+from .proposals import GMM, MPPCA
+
+__all__ = [
+    "GMM",
+    "MPPCA",
+    "CrossEntropy",
+    "Inputs",
+    "Method",
+    "MonteCarlo",
+    "Result",
+    "Run",
+    "SequentialIS",
+    "Status",
+    "SubsetSimulation",
+    "UnreliableEstimateWarning",
+    "analysis",
+    "blackbox",
+    "estimate",
+    "load",
+    "methods",
+    "problems",
+    "save",
+    "stepping",
+]

@@ -2,7 +2,7 @@
 
 import numbers
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -67,3 +67,13 @@ def fits_in_memory(num_bytes: float, remedy: str) -> None:
             f"These settings need about {num_bytes / 2**30:,.1f} GiB of memory, and the limit on "
             f"this device is {limit / 2**30:,.1f} GiB. {remedy}"
         )
+
+
+def optional_count(name: str, minimum: int = 1) -> Callable[[Any], Any]:
+    """A converter for a field that holds a count or None."""
+    return lambda value: None if value is None else count(name, value, minimum)
+
+
+def counter(name: str, minimum: int = 1) -> Callable[[Any], int]:
+    """A converter for a field that holds a count."""
+    return lambda value: count(name, value, minimum)

@@ -1,0 +1,171 @@
+"""The result of an estimate."""
+
+import html
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from . import _checks
+from ._numerics import pick, relative_weights
+from ._status import Status
+from .methods import Failures, History
+from .proposals import GMM, MPPCA
+
+
+class UnreliableEstimateWarning(UserWarning):
+    """A run ended with a status other than OK, or met NaN costs."""
+
+
+class Result(eqx.Module):
+    """A failure probability with its error bar, its verdict and what was learnt on the way.
+
+    It is a pytree: under `vmap` each array gains a leading axis, and `result[i]` is one run.
+
+    Attributes:
+        margin_probabilities: the probability that each margin is at most 0.
+        effective_sample_size: how many equally weighted failures the estimate is worth.
+        pareto_k: the tail shape of the largest weights; above 0.7 is heavy.
+        proposal: the density of the final samples, in standard normal space.
+        num_nan: how many costs were NaN. They were counted as failures.
+        nan_example: the first such input, in the user's variables.
+        errors: for a black box, the input and error of each sample that could not be evaluated.
+        num_retries: for a black box, the repeated calls, which `num_evaluations` leaves out.
+        failures: weighted failing samples in standard normal space; see `sample_failures`.
+    """
+
+    probability: Float[Array, ""]
+    log_probability: Float[Array, ""]
+    std_error: Float[Array, ""]
+    cov: Float[Array, ""]
+    margin_probabilities: Float[Array, " margins"]
+    margin_std_errors: Float[Array, " margins"]
+    num_evaluations: Int[Array, ""]
+    status_code: Int[Array, ""]
+    effective_sample_size: Float[Array, ""] | None
+    pareto_k: Float[Array, ""] | None
+    proposal: MPPCA | GMM | None
+    history: History | None
+    num_nan: Int[Array, ""]
+    nan_example: Any
+    failures: Failures | None
+    _num_plain: Int[Array, ""]
+    _failure_values: Any  # `failures.x` in the user's variables, or None if they are the same
+    _cholesky: Float[Array, "dim dim"] | None
+    _variables: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
+    errors: tuple[tuple[Any, str], ...] = eqx.field(static=True, default=())
+    num_retries: int = eqx.field(static=True, default=0)
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        """Whether the estimate passed every check."""
+        return self.status_code == Status.OK.value
+
+    @property
+    def status(self) -> Any:
+        """A `Status`; or its integer code as an array, under a trace or for a batch of runs."""
+        return Status(int(self.status_code)) if self._is_single else self.status_code
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to try if the result is not `ok`."""
+        if _checks.is_traced(self.status_code):
+            raise ValueError("message needs a concrete result; inside jit, use ok or status.")
+        if not self._is_single:
+            return "\n".join(f"[{i}] {self[i].message}" for i in range(len(self.status_code)))
+        message = str(self.status)
+        if self.probability == 0 and self.status == Status.NOT_CONVERGED:
+            message += " No failure was found."
+        if self.num_nan > 0:
+            with np.printoptions(threshold=12, precision=5, linewidth=200):
+                example = jax.tree.map(lambda leaf: str(np.asarray(leaf)), self.nan_example)
+            message += f" {int(self.num_nan)} costs were NaN, the first at input {example}."
+            if self.ok:
+                message += " They were counted as failures, and are too unlikely to matter."
+        if self.errors:
+            message += f" {len(self.errors)} samples raised an error, the first being {self.errors[0][1]}"
+        return message
+
+    @property
+    def _is_single(self) -> bool:
+        return not _checks.is_traced(self.status_code) and self.status_code.ndim == 0
+
+    def __getitem__(self, index: Any) -> "Result":
+        if self.status_code.ndim == 0:
+            raise TypeError("Only a batch of results, as from jax.vmap, can be indexed.")
+        if isinstance(index, int) and not -len(self.status_code) <= index < len(self.status_code):
+            raise IndexError(f"Run {index} is not in this batch of {len(self.status_code)}.")
+        return jax.tree.map(lambda leaf: leaf[index], self)
+
+    def confidence_interval(self, level: float = 0.95) -> tuple[Array, Array]:
+        """A two-sided interval, symmetric in the log-odds.
+
+        If no sample failed, or all did, it is the exact binomial interval from the samples of the
+        prior. The interval holds only if the result is `ok`.
+        """
+        tail = (1 - _checks.between("level", level, 0, 1)) / 2
+        z = -jax.scipy.special.ndtri(tail)
+        p, count = self.probability, self._num_plain.astype(self.probability.dtype)
+        inside = jnp.isfinite(self.log_probability) & (p < 1)
+        safe = jnp.where(inside, 1 - p, 1)
+        log_odds, width = self.log_probability - jnp.log(safe), jnp.where(inside, z * self.cov / safe, 0)
+        bound = -jnp.expm1(jnp.log(tail) / count)
+        low = jnp.where(p < 1, 0, jnp.maximum(1 - jnp.maximum(bound, z * self.std_error), 0))
+        return (
+            jnp.where(inside, jnp.exp(jax.nn.log_sigmoid(log_odds - width)), low),
+            jnp.where(inside, jnp.exp(jax.nn.log_sigmoid(log_odds + width)), jnp.where(p < 1, bound, 1)),
+        )
+
+    def sample_failures(self, key: PRNGKeyArray, n: int) -> Any:
+        """`n` stored failures, resampled by weight with replacement, in the user's variables.
+
+        Under a trace, a run with no failure gives NaN.
+        """
+        n, key = _checks.count("n", n, 0), _checks.random_key(key)
+        if self.status_code.ndim:
+            raise ValueError("This is a batch of results; use result[i], or jax.vmap over it.")
+        if self.failures is None:
+            raise ValueError("This method stores no failures.")
+        weights = relative_weights(self.failures.log_weights.ravel())
+        found = jnp.any(weights > 0)
+        if not _checks.is_traced(found) and not found:
+            raise ValueError(f"There is no failure to sample. {self.message}")
+        chosen = pick(weights, jax.random.uniform(key, (n,), weights.dtype))
+        slot = jnp.divmod(chosen, self.failures.x.shape[1])
+
+        def take(leaf: Array) -> Array:
+            return jnp.where(found, leaf[slot], jnp.nan) if leaf.dtype.kind == "f" else leaf[slot]
+
+        return jax.tree.map(take, self._stored_values())
+
+    def _stored_values(self) -> Any:
+        assert self.failures is not None
+        return self.failures.x if self._failure_values is None else self._failure_values
+
+    def _rows(self) -> list[tuple[str, str]]:
+        low, high = self.confidence_interval()
+        rows = [
+            ("probability", f"{float(self.probability):.4g} +- {float(self.std_error):.2g}"),
+            ("95% interval", f"[{float(low):.4g}, {float(high):.4g}]"),
+            ("evaluations", f"{int(self.num_evaluations):,}"),
+        ]
+        if self.num_retries:
+            rows.append(("retries", f"{self.num_retries:,}"))
+        if 1 < len(self.margin_probabilities) <= 16:
+            rows.append(("by margin", ", ".join(f"{p:.3g}" for p in self.margin_probabilities.tolist())))
+        return [*rows, ("status", self.message)]
+
+    def __repr__(self) -> str:
+        if not self._is_single:
+            return f"Result(probability={self.probability}, ok={self.ok})"
+        return "\n".join(f"{name:<14}{value}" for name, value in self._rows())
+
+    def _repr_html_(self) -> str | None:
+        if not self._is_single:
+            return None
+        cell = '<{0} style="text-align: left">{1}</{0}>'.format
+        rows = (cell("th", name) + cell("td", html.escape(value)) for name, value in self._rows())
+        return "<table>" + "".join(f"<tr>{row}</tr>" for row in rows) + "</table>"

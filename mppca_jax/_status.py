@@ -1,0 +1,68 @@
+"""How a run can end, and what to do about it."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """The outcome of a run. `str(status)` says what happened and what to try."""
+
+    # The numbers are stored in saved files: add new ones at the end.
+    OK = 0
+    NO_FAILURE_FOUND = 1
+    NOT_CONVERGED = 2
+    STALLED = 3
+    TOO_FEW_FAILURES = 4
+    HEAVY_TAILS = 5
+    MISSED_MODE = 6
+    TARGET_NOT_REACHED = 7
+    NAN_COSTS = 8
+    UNDERFLOW = 9
+
+    def __str__(self) -> str:
+        return f"{self.name}: {_EXPLANATIONS[self]}"
+
+    def __format__(self, specification: str) -> str:
+        return format(str(self), specification)
+
+
+_USE_SUBSET = "method=SubsetSimulation(), which needs no fitted proposal."
+_EXPLANATIONS = {
+    Status.OK: "the estimate passed every check.",
+    Status.NO_FAILURE_FOUND: (
+        "no failure was found, which does not show that the probability is 0. Check that the cost "
+        "can reach 0 or less, give it a slope toward failure, or raise max_evaluations."
+    ),
+    Status.NOT_CONVERGED: (
+        "the budget or the level cap ended before the threshold reached 0. Raise max_evaluations, "
+        "or the method's max_levels."
+    ),
+    Status.STALLED: (
+        "the levels stopped getting closer to failure, as they do when there are very many failure "
+        f"modes. Try {_USE_SUBSET}"
+    ),
+    Status.TOO_FEW_FAILURES: (
+        "the estimate rests on too few effective failures for its error bar to hold. Raise "
+        f"max_evaluations. If the weights stay uneven, try {_USE_SUBSET}"
+    ),
+    Status.HEAVY_TAILS: (
+        "the weights are heavy-tailed, so the estimate is likely too low and its error bar too "
+        f"narrow. Raise max_evaluations, or try {_USE_SUBSET}"
+    ),
+    Status.MISSED_MODE: (
+        "earlier levels saw failures that the final proposal does not cover, so the estimate is "
+        "likely too low. Return each failure mode as its own margin, raise max_evaluations, or try "
+        f"{_USE_SUBSET}"
+    ),
+    Status.TARGET_NOT_REACHED: (
+        "the evaluations ran out before the coefficient of variation reached its target. Raise "
+        "max_evaluations or target_cov."
+    ),
+    Status.NAN_COSTS: (
+        "some costs were NaN and were counted as failures. Run the simulator on result.nan_example, "
+        "and return +inf (safe) or -inf (failed) for such inputs."
+    ),
+    Status.UNDERFLOW: (
+        "the probability is too small for this float type. Read result.log_probability, or enable "
+        "float64 with jax.config.update('jax_enable_x64', True)."
+    ),
+}

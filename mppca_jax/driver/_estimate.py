@@ -1,0 +1,77 @@
+"""`estimate`: check the arguments and choose a driver."""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh
+from jaxtyping import PRNGKeyArray
+
+from .. import _checks
+from .._result import Result
+from ..evaluation import BlackBox, _traced
+from ..evaluation._margins import CostError
+from ..inputs import Inputs
+from ..inputs._inputs import as_inputs
+from ..methods import Method
+from ..proposals import GMM, MPPCA
+from . import _fused, _host, _steps
+
+
+def estimate(
+    cost: Callable[[Any], Any],
+    inputs: int | Inputs,
+    *,
+    key: PRNGKeyArray,
+    method: Method | None = None,
+    max_evaluations: int | None = None,
+    target_cov: float | None = None,
+    progress: bool = False,
+    mesh: Mesh | None = None,
+    checkpoint: str | os.PathLike | None = None,
+    warm_start: MPPCA | GMM | None = None,
+) -> Result:
+    """Estimate the probability that any margin of `cost` is at most 0.
+
+    With a JAX cost and no checkpoint, this runs inside `jit`, `vmap` and `scan`. A numerical
+    outcome never raises: check `result.ok`.
+
+    Args:
+        cost: maps one sample to a number or a vector of margins. It is a JAX function, an Equinox
+            module or a `blackbox`. If it has a `batch` method, that is called on whole batches.
+        inputs: the number of standard normal inputs, or an `Inputs`.
+        method: by default `CrossEntropy()`.
+        max_evaluations: alone, it is spent in whole batches. It is never exceeded.
+        target_cov: stop once the standard error is this share of the probability. With neither
+            limit it is 0.05, within the method's cap.
+        progress: show the level, threshold, evaluations and running estimate.
+        mesh: devices over which to shard the samples.
+        checkpoint: a file that keeps the run as it goes, and from which it resumes.
+        warm_start: the `proposal` of an earlier result, to start from.
+    """
+    if not callable(cost):
+        raise TypeError(f"cost must be a function of one sample; got {cost!r}.")
+    mesh = _traced.flat_mesh(mesh)
+    devices = 1 if mesh is None else mesh.size
+    job = _steps.make_job(as_inputs(inputs), key, method, max_evaluations, target_cov, warm_start, devices)
+    if isinstance(cost, BlackBox) or checkpoint is not None:
+        if mesh is not None:
+            raise ValueError("mesh works only with a JAX cost and no checkpoint; a black box takes an executor.")
+        if _checks.is_traced((cost, job, jnp.zeros(()) + 1)):
+            raise ValueError("A black box or a checkpoint needs Python between batches: call estimate outside jit and vmap.")
+        result = _host.run(cost, job, bool(progress), checkpoint)
+    else:
+        result = _with_traced_floats(cost, lambda cost: _fused.run(cost, job, mesh, bool(progress)))
+    return _steps.warn_if_unreliable(result)
+
+
+def _with_traced_floats(cost: Any, run: Callable[[Any], Result]) -> Result:
+    """Pass a module's Python floats as arrays, so that new values do not recompile."""
+    if not any(isinstance(leaf, float) for leaf in jax.tree.leaves(cost)):
+        return run(cost)
+    try:
+        return run(jax.tree.map(lambda leaf: jnp.asarray(leaf) if isinstance(leaf, float) else leaf, cost))
+    except (CostError, TypeError):  # the cost needs them in Python, say for a shape
+        return run(cost)

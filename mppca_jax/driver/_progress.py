@@ -1,0 +1,38 @@
+"""The progress display, for a terminal or a notebook."""
+
+import warnings
+from typing import Any
+
+from ._steps import Carry, Job
+
+
+def snapshot(job: Job, carry: Carry) -> tuple[Any, ...]:
+    """The evaluations, level, threshold and running estimate."""
+    return carry.num_batches * job.plan.batch_size, *job.method.progress(carry.state)
+
+
+class Display:
+    """One bar over the most evaluations that the run may spend."""
+
+    def __init__(self, job: Job) -> None:
+        self._total, self._bar = job.plan.max_batches * job.plan.batch_size, None
+
+    def show(self, evaluations: Any, level: Any, threshold: Any, estimate: Any) -> None:
+        if self._bar is None:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # without widgets, a notebook gets the text bar
+                from tqdm.auto import tqdm
+            layout = "{desc} |{bar}| {n:,}/{total:,} evaluations [{elapsed}]"
+            self._bar = tqdm(total=self._total, bar_format=layout)
+        shown = f"{float(estimate):.3g}" if estimate > 0 else "none yet"
+        self._bar.n = int(evaluations)
+        self._bar.set_description_str(f"level {int(level)}, threshold {float(threshold):.3g}, estimate {shown}")
+
+    def count(self, evaluations: int) -> None:
+        if self._bar is not None:
+            self._bar.update(evaluations - self._bar.n)
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+            self._bar = None

@@ -1,0 +1,157 @@
+"""Save and load results, proposals and unfinished runs. docs/api.md describes the format."""
+
+import dataclasses
+import json
+import os
+import zipfile
+import zlib
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental import multihost_utils
+
+from .. import _checks
+from .._files import atomic_write
+from .._result import Result
+from ..inputs import Inputs
+from ..inputs._inputs import Named
+from ..inputs._marginals import Continuous, Custom, Discrete
+from ..methods import Failures, History, Method, Plan
+from ..proposals import GMM, MPPCA
+from . import _steps
+from ._run import Ledger, Run
+
+_FORMAT = "mppca_jax"
+_VERSION = 1
+# Files name these classes and their fields, so renaming either needs a migration.
+_CLASSES = (MPPCA, GMM, Result, History, Failures, Plan, Ledger, _steps.Job)
+_INPUT_CLASSES = (Inputs, Named, Continuous, Discrete, Custom)
+
+
+def save(path: str | os.PathLike, obj: Result | MPPCA | GMM | Run) -> None:
+    """Write a result, a proposal or a `Run`. The file is replaced whole or not at all."""
+    if not isinstance(obj, Result | MPPCA | GMM | Run):
+        raise TypeError(f"save(path, obj) stores a Result, an MPPCA, a GMM or a Run; got a {type(obj).__name__}.")
+    if _checks.is_traced(obj):
+        raise ValueError("save needs concrete arrays; call it outside jit and vmap.")
+    content: Any = obj
+    if isinstance(obj, Run):
+        content = {"job": obj._job, "ledger": obj._ledger, "state": _by_path(obj._carry)}
+    arrays: dict[str, np.ndarray] = {}
+    manifest = {"format": _FORMAT, "version": _VERSION, "content": _encode(content, arrays)}
+    with atomic_write(path) as file:
+        np.savez(file, manifest=np.frombuffer(json.dumps(manifest).encode(), np.uint8), **arrays)  # pyright: ignore[reportArgumentType]
+
+
+def load(path: str | os.PathLike, *, inputs: Inputs | None = None) -> Any:
+    """Read what `save` wrote. No code is stored in a file, and none is run from it.
+
+    Args:
+        inputs: needed only for a `Run` whose inputs hold a function of the user's own.
+    """
+    with open(path, "rb") as file:
+        if file.read(2) != b"PK":
+            raise ValueError(f"{path} is empty, or is not a file written by mppca_jax.save.")
+        file.seek(0)
+        try:
+            with np.load(file, allow_pickle=False) as archive:
+                arrays = dict(archive) if "manifest" in archive else {}
+            manifest = json.loads(arrays["manifest"].tobytes()) if arrays else {}
+        except (zipfile.BadZipFile, zlib.error, ValueError, EOFError, OSError, NotImplementedError) as error:
+            raise ValueError(f"{path} is truncated or damaged: {error}.") from None
+    if not isinstance(manifest, dict) or manifest.get("format") != _FORMAT:
+        raise ValueError(f"{path} is not a file written by mppca_jax.save.")
+    try:
+        if manifest["version"] > _VERSION:
+            raise ValueError(
+                f"{path} has format version {manifest['version']}, newer than version {_VERSION}, "
+                "which this release reads. Upgrade mppca_jax."
+            )
+        content = _decode(manifest["content"], arrays)
+        return _restored_run(content, inputs) if isinstance(content, dict) else content
+    except (KeyError, TypeError) as error:
+        raise ValueError(f"{path} is damaged: {error!r}.") from None
+
+
+class _Missing:
+    """Stands for a user's function, which a file cannot hold."""
+
+
+def _by_path(tree: Any) -> dict[str, Any]:
+    return {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
+
+
+def _restored_run(content: dict[str, Any], inputs: Inputs | None) -> Run:
+    job, state = content["job"], content["state"]
+    if any(isinstance(leaf, _Missing) for leaf in jax.tree.leaves(job.inputs)):
+        if inputs is None or inputs.dim != job.inputs.dim:
+            raise ValueError("This run's inputs hold a function, which is not stored. Pass the same ones: load(path, inputs=...).")
+        job = dataclasses.replace(job, inputs=inputs)
+    template = eqx.filter_eval_shape(_steps.start, job)
+    if state[".nan_example"].dtype != template.nan_example.dtype:
+        raise ValueError(f"This run was made in {state['.nan_example'].dtype}; set jax_enable_x64 as it was then.")
+    leaves = [jnp.asarray(state[path]) for path in _by_path(template)]
+    return Run._of(job, jax.tree.unflatten(jax.tree.structure(template), leaves), content["ledger"])
+
+
+def _classes() -> dict[str, type]:
+    methods = [Method]
+    for cls in methods:  # a user's own method is known once its module has been imported
+        methods.extend(cls.__subclasses__())
+    return {cls.__qualname__: cls for cls in (*reversed(methods), *_CLASSES, *_INPUT_CLASSES)}
+
+
+def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
+    if isinstance(value, bool | int | float | str | None):
+        return value
+    if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+        return {"key": _encode(jax.random.key_data(value), arrays), "impl": str(jax.random.key_impl(value))}
+    if eqx.is_array(value):
+        kind = "array" if isinstance(value, jax.Array) else "numpy"
+        if isinstance(value, jax.Array) and not value.is_fully_addressable:
+            value = multihost_utils.process_allgather(value, tiled=True)
+        arrays[name := str(len(arrays))] = np.asarray(value)
+        return {kind: name}
+    if isinstance(value, tuple) and hasattr(value, "_asdict"):
+        return _encode(value._asdict(), arrays)  # pyright: ignore[reportAttributeAccessIssue]
+    if isinstance(value, list | tuple):
+        return {"list" if isinstance(value, list) else "tuple": [_encode(item, arrays) for item in value]}
+    if isinstance(value, dict):
+        return {"dict": [[name, _encode(item, arrays)] for name, item in value.items()]}
+    if isinstance(value, (Method, *_CLASSES, *_INPUT_CLASSES)):
+        fields = {f.name: _encode(getattr(value, f.name), arrays) for f in dataclasses.fields(value)}
+        return {"class": type(value).__qualname__, "fields": fields}
+    if callable(value):
+        return {"function": None}
+    raise TypeError(f"A {type(value).__name__} cannot be saved; use arrays, dicts, lists and tuples.")
+
+
+def _decode(node: Any, arrays: dict[str, np.ndarray]) -> Any:
+    match node:
+        case {"array": name}:
+            # Without x64, JAX would round float64 to float32; NumPy keeps it whole.
+            array = arrays[name]
+            return jnp.asarray(array) if jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype else array
+        case {"numpy": name}:
+            return arrays[name]
+        case {"key": data, "impl": impl}:
+            return jax.random.wrap_key_data(_decode(data, arrays), impl=impl)
+        case {"list": items}:
+            return [_decode(item, arrays) for item in items]
+        case {"tuple": items}:
+            return tuple(_decode(item, arrays) for item in items)
+        case {"dict": items}:
+            return {name: _decode(item, arrays) for name, item in items}
+        case {"function": _}:
+            return _Missing()
+        case {"class": name, "fields": fields}:
+            if name not in (classes := _classes()):
+                raise ValueError(f"The file uses the method {name!r}; import the module that defines it first.")
+            instance: Any = object.__new__(classes[name])
+            for field in dataclasses.fields(instance):
+                object.__setattr__(instance, field.name, _decode(fields[field.name], arrays))
+            return instance
+    return node

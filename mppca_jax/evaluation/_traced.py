@@ -1,0 +1,106 @@
+"""Evaluate a JAX cost on a batch, in chunks and over a mesh."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, Float
+
+from ..inputs import Inputs
+from ._margins import CostError, check_margins
+
+_AXIS = "samples"
+
+
+def flat_mesh(mesh: Any) -> Mesh | None:
+    """The mesh's devices along one axis, over which the compiler chooses the shardings."""
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise TypeError(f"mesh must be a jax.sharding.Mesh, as from jax.make_mesh; got {mesh!r}.")
+    return None if mesh is None else Mesh(np.ravel(mesh.devices), (_AXIS,))
+
+
+def sharded(x: Array, mesh: Mesh | None, axis: int = 0) -> Array:
+    if mesh is None:
+        return x
+    return lax.with_sharding_constraint(x, NamedSharding(mesh, PartitionSpec(*[None] * axis, _AXIS)))
+
+
+def replicated(tree: Any, mesh: Mesh | None) -> Any:
+    return tree if mesh is None else eqx.filter_shard(tree, NamedSharding(mesh, PartitionSpec()))
+
+
+def one_sample(cost: Callable, value: Any) -> Array:
+    margins = cost(value)
+    if isinstance(margins, dict | str | None):
+        raise CostError(f"The cost must return a number or a vector of margins; got a {type(margins).__name__}.")
+    return jnp.asarray(margins)
+
+
+def _chunk(cost: Any, inputs: Inputs, x: Array) -> Array:
+    values = jax.vmap(inputs)(x)
+    if callable(getattr(cost, "batch", None)):
+        return jnp.asarray(cost.batch(values))
+    return jax.vmap(lambda value: one_sample(cost, value))(values)
+
+
+def count_margins(cost: Any, inputs: Inputs) -> int:
+    """Trace the cost without running it, and explain what is wrong with it if anything is."""
+    rows = 3 + (inputs.dim == 3)
+    x = jax.ShapeDtypeStruct((rows, inputs.dim), jnp.zeros(()).dtype)
+    try:
+        margins = jax.eval_shape(lambda x: _chunk(cost, inputs, x), x)
+    except CostError:
+        raise
+    except Exception as error:
+        if isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError) or "racer" in str(error):
+            raise CostError(
+                "JAX cannot trace the cost: it uses NumPy, math or a Python `if` on its input. "
+                "Write it with jax.numpy, or pass mj.blackbox(cost) to run it as plain Python."
+            ) from error
+        if _takes_a_batch(cost, inputs, x):
+            raise CostError(
+                "The cost seems to expect a batch, but it is called with one sample and vectorised "
+                "for you. Write it for one sample, or pass mj.blackbox(cost, batched=True)."
+            ) from error
+        error.add_note("Raised while tracing the cost. If it is not written in JAX, pass mj.blackbox(cost).")
+        raise
+    if margins.shape[:1] != (rows,):
+        raise CostError(f"cost.batch must return one row per sample; got {margins.shape} for {rows} samples.")
+    check_margins(margins.shape[1:], margins.dtype)
+    return margins.size // rows
+
+
+def _takes_a_batch(cost: Any, inputs: Inputs, x: jax.ShapeDtypeStruct) -> bool:
+    try:
+        return jax.eval_shape(lambda x: one_sample(cost, jax.vmap(inputs)(x)), x).shape[:1] == x.shape[:1]
+    except Exception:
+        return False
+
+
+def _chunk_size(size: int) -> int:
+    """A divisor of `size`, so that nothing is padded: cache-sized on a CPU, large elsewhere."""
+    wanted = 1024 if jax.default_backend() == "cpu" else 65_536
+    divisors = [size // count for count in range(1, size // 32 + 2) if size % count == 0]
+    return next((divisor for divisor in divisors if divisor <= wanted), divisors[-1])
+
+
+def evaluate(cost: Any, inputs: Inputs, x: Float[Array, "n dim"], mesh: Mesh | None = None) -> Float[Array, "n margins"]:
+    """The margins of each row of `x`. With a mesh, each device evaluates its own rows."""
+    arrays, rest = eqx.partition((cost, inputs), eqx.is_array)
+
+    def local(arrays: Any, x: Array) -> Array:
+        cost, inputs = eqx.combine(arrays, rest)
+        chunks = x.reshape(-1, _chunk_size(len(x)), x.shape[1])
+        margins = lax.map(lambda chunk: _chunk(cost, inputs, chunk), chunks)
+        return margins.reshape(len(x), -1).astype(x.dtype)
+
+    if mesh is None:
+        return local(arrays, x)
+    rows = PartitionSpec(_AXIS)
+    each = jax.shard_map(local, mesh=mesh, in_specs=(PartitionSpec(), rows), out_specs=rows, check_vma=False)
+    return each(arrays, x)

@@ -1,0 +1,150 @@
+"""The protocol between a method and the drivers."""
+
+import abc
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from .._status import Status
+from ..proposals import GMM, MPPCA
+from ._records import Failures, History
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """The sizes and limits of one run, all known before tracing.
+
+    Attributes:
+        max_batches: the driver stops after this many, so the budget cannot be exceeded.
+        target_cov: the coefficient of variation to stop at, or None to spend the budget.
+    """
+
+    dim: int
+    num_margins: int
+    batch_size: int
+    max_batches: int
+    target_cov: float | None
+
+
+class Outcome(eqx.Module):
+    """What a method found. Only the first two fields are required.
+
+    Attributes:
+        cov: the standard error over the probability.
+        num_plain: how many independent samples of the prior were evaluated. They bound the
+            probability when no sample fails, or all do.
+    """
+
+    log_probability: Float[Array, ""]
+    cov: Float[Array, ""]
+    status: Array | Status = Status.OK
+    margin_log_probabilities: Float[Array, " margins"] | None = None
+    margin_covs: Float[Array, " margins"] | None = None
+    effective_sample_size: Float[Array, ""] | None = None
+    pareto_k: Float[Array, ""] | None = None
+    num_plain: Array | int = 0
+    proposal: MPPCA | GMM | None = None
+    history: History | None = None
+    failures: Failures | None = None
+
+
+class Method(eqx.Module):
+    """An estimator as two pure halves: propose a batch, and take its costs.
+
+    The state is any pytree of arrays whose shapes stay fixed. Samples are in standard normal
+    space. Margins arrive finite: NaN and -inf as a very low number, +inf as a very high one.
+    """
+
+    @abc.abstractmethod
+    def schedule(self, dim: int, max_evaluations: int | None, multiple: int) -> tuple[int, int]:
+        """The batch size, ideally a multiple of `multiple`, and the most evaluations to spend."""
+
+    @abc.abstractmethod
+    def init(self, plan: Plan) -> Any:
+        """The first state. Its first batch must not depend on `plan.num_margins`."""
+
+    @abc.abstractmethod
+    def propose(self, plan: Plan, state: Any, key: PRNGKeyArray) -> Float[Array, "batch dim"]:
+        """The samples to evaluate next."""
+
+    @abc.abstractmethod
+    def update(
+        self,
+        plan: Plan,
+        state: Any,
+        x: Float[Array, "batch dim"],
+        margins: Float[Array, "batch margins"],
+        key: PRNGKeyArray,
+    ) -> Any:
+        """The state after seeing the margins of the proposed samples."""
+
+    @abc.abstractmethod
+    def done(self, plan: Plan, state: Any) -> Bool[Array, ""]:
+        """Whether to stop before the budget ends."""
+
+    @abc.abstractmethod
+    def finish(self, plan: Plan, state: Any) -> Outcome:
+        """The estimate from any state, finished or not."""
+
+    def warm_init(self, plan: Plan, proposal: MPPCA | GMM) -> Any:
+        """The first state, starting from an earlier run's proposal."""
+        raise ValueError(f"{type(self).__name__} takes no warm_start; use CrossEntropy().")
+
+    def log_weights(self, state: Any, x: Float[Array, "batch dim"]) -> Float[Array, " batch"]:
+        """log(prior / proposal) of the proposed samples, if known. It tells if a NaN matters."""
+        return jnp.zeros(len(x))
+
+    def working_size(self, plan: Plan) -> int:
+        """About how many numbers a step holds beside its state, for the memory check."""
+        return plan.batch_size * (6 * plan.dim + 4 * plan.num_margins)
+
+    def progress(self, state: Any) -> tuple[Any, Any, Any]:
+        """The level, its threshold and the running estimate, for display."""
+        return 0, 0.0, 0.0
+
+
+def first_status(*checks: tuple[Any, Status | Array]) -> Array:
+    """The status of the first check whose condition holds, or OK."""
+    status = jnp.int32(Status.OK)
+    for condition, outcome in reversed(checks):
+        status = jnp.where(condition, jnp.int32(outcome), status)
+    return status
+
+
+def batch_within(budget: int | None, wanted: float, multiple: int) -> int:
+    """A multiple of `multiple`, at most a fifth below `wanted`, that best divides `budget`."""
+    largest = max(int(wanted) // multiple, 1) * multiple
+    if budget is None:
+        return largest
+    return min(range(largest, int(0.8 * largest), -multiple), key=lambda size: budget % size)
+
+
+def require_budget(method: Method, budget: int | None, needed: int) -> None:
+    if budget is not None and budget < needed:
+        raise ValueError(
+            f"max_evaluations={budget} is too small: {type(method).__name__} needs at least "
+            f"{needed} with these settings, and usually thousands."
+        )
+
+
+def has_floor(ordered: Float[Array, "... n"]) -> Bool[Array, "..."]:
+    """Whether sorted costs pile up on a positive lowest value, with no tail toward failure."""
+    size = ordered.shape[-1]
+    lowest, tenth, middle = ordered[..., 0], ordered[..., size // 10], ordered[..., size // 2]
+    return (lowest > 0) & (tenth - lowest <= jnp.minimum(0.01 * lowest, middle - tenth))
+
+
+def next_threshold(ordered: Float[Array, " n"], wanted: Array | int, least: int) -> tuple[Array, Array]:
+    """The cost that `wanted` of the sorted costs reach, or 0; and whether that is any progress.
+
+    On a plateau the threshold moves below it, provided that `least` samples lie there.
+    """
+    quantile = ordered[wanted - 1]
+    tied = jnp.sum(ordered <= quantile) > (len(ordered) + wanted) // 2
+    below = jnp.sum(ordered < quantile)
+    threshold = jnp.where(tied, ordered[jnp.maximum(below - 1, 0)], quantile)
+    flat = (quantile > 0) & ((tied & (below < least)) | has_floor(ordered))
+    return jnp.maximum(threshold, 0), ~flat

@@ -1,0 +1,112 @@
+"""The choice of proposal that cross-entropy and sequential importance sampling share."""
+
+from typing import Literal
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, PRNGKeyArray
+
+from .. import _checks
+from .._numerics import divide, effective_size, relative_weights
+from ..proposals import GMM, MPPCA, _guarded
+from ..proposals._defended import Defended
+from ..proposals._gmm import isotropic
+from ..proposals._mppca import standard_normal
+from ._base import Method, Plan
+from ._tally import Tally
+
+DEFAULT_COMPONENTS = 8
+_DEFAULT_RANK = 4
+_PAPER_TOLERANCE = 1e-5
+# The part of the mixing weights that is spread evenly, which protects small modes.
+EVEN_WHILE_ADAPTING, EVEN_AT_THE_END = 0.6, 0.2
+PRIOR_SHARE = 0.04
+
+
+class MixtureMethod(Method):
+    """A method that fits a Gaussian mixture to weighted samples."""
+
+    proposal: Literal["mppca", "gmm"] = eqx.field(static=True, default="mppca", kw_only=True)
+    guarded: bool = eqx.field(static=True, default=True, kw_only=True)
+    num_components: int | None = eqx.field(
+        static=True, default=None, kw_only=True, converter=_checks.optional_count("num_components")
+    )
+    rank: int | None = eqx.field(
+        static=True, default=None, kw_only=True, converter=_checks.optional_count("rank", 0)
+    )
+    final_samples: int | None = eqx.field(
+        static=True, default=None, kw_only=True, converter=_checks.optional_count("final_samples")
+    )
+
+    def __check_init__(self) -> None:
+        _checks.one_of("proposal", self.proposal, ["mppca", "gmm"])
+        _checks.one_of("guarded", self.guarded, [True, False])
+        if self.proposal == "gmm" and self.rank is not None:
+            raise ValueError("rank has no meaning for proposal='gmm'; leave it out.")
+
+    @property
+    def _is_guarded(self) -> bool:
+        return self.guarded and self.proposal == "mppca"
+
+    def _prior(self, plan: Plan, least_components: int = DEFAULT_COMPONENTS) -> MPPCA | GMM:
+        """The standard normal, in the shape of the fitted model."""
+        components = self.num_components or max(least_components, min(2 * plan.num_margins, 32))
+        if self.proposal == "gmm":
+            return isotropic(None, jnp.zeros((components, plan.dim)), 1.0)
+        rank = _DEFAULT_RANK if self.rank is None else self.rank
+        return standard_normal(components, plan.dim, min(rank, plan.dim))
+
+    def working_size(self, plan: Plan) -> int:
+        components = self.num_components or DEFAULT_COMPONENTS
+        directions = components * (1 + min(self.rank or _DEFAULT_RANK, plan.dim))
+        subspace = min(2 * components + (self.rank or 0) + 2, plan.dim)
+        return super().working_size(plan) + plan.batch_size * (4 * directions + subspace**2) + components**2 * subspace
+
+    def _fit(
+        self,
+        key: PRNGKeyArray,
+        x: Array,
+        log_weights: Array,
+        previous: MPPCA | GMM,
+        thin: Array | bool = True,
+        repeats: Array | float = 1.0,
+    ) -> _guarded.Fit:
+        if isinstance(previous, MPPCA) and self.guarded:
+            return _guarded.fit(key, x, log_weights, previous, thin=thin, repeats=repeats)
+        weights = relative_weights(log_weights)
+        shape = {"rank": previous.rank} if isinstance(previous, MPPCA) else {}
+        model = type(previous).fit(
+            x, weights, key=key, num_components=previous.num_components, tolerance=_PAPER_TOLERANCE, **shape
+        )
+        responsibilities = lax.broadcast_in_dim(model.weights, (model.num_components, len(x)), (0,))
+        return _guarded.Fit(model, responsibilities, model.weights * effective_size(weights))
+
+    def _sampler(
+        self, model: MPPCA | GMM, even: Array | float, prior_share: Array | float, prior_scale: Array | float = 1.0
+    ) -> Defended | MPPCA | GMM:
+        """What samples are drawn from: a guarded model with its defences, a plain one as it is."""
+        if not (isinstance(model, MPPCA) and self.guarded):
+            return model
+        used = (model.weights > 0).astype(float)
+        weights = (1 - even) * model.weights + even * divide(used, jnp.sum(used))
+        return Defended(with_weights(model, weights), jnp.asarray(prior_share, float), jnp.asarray(prior_scale, float))
+
+    def _enough(self, plan: Plan, tally: Tally) -> Array:
+        """Whether the final samples can stop."""
+        if self.final_samples is None:
+            return tally.meets(plan.target_cov)
+        return tally.num_samples >= self.final_samples
+
+
+def with_weights(model: MPPCA | GMM, weights: Array) -> MPPCA:
+    return eqx.tree_at(lambda m: m.weights, model, weights)
+
+
+def public(sampler: Defended | MPPCA | GMM) -> MPPCA | GMM:
+    return sampler.flattened() if isinstance(sampler, Defended) else sampler
+
+
+def prior_share_for(log_probability: Array) -> Array:
+    """A failure that is not rare is best sampled from the prior itself."""
+    return jnp.clip(2 * jnp.exp(log_probability), PRIOR_SHARE, 1)

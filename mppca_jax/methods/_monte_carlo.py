@@ -1,0 +1,68 @@
+"""Plain Monte Carlo."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from .. import _checks
+from .._numerics import when
+from ._base import Method, Outcome, Plan, batch_within, has_floor, require_budget
+from ._records import History
+from ._tally import Tally
+
+_DEFAULT_CAP = 10_000_000
+_HISTORY_ROWS = 32
+
+
+class MonteCarloState(eqx.Module):
+    tally: Tally
+    history: History
+    hopeless: Array
+
+
+class MonteCarlo(Method):
+    """Independent samples of the prior, streamed in constant memory.
+
+    Attributes:
+        num_samples: samples per batch; by default up to 8,192.
+    """
+
+    num_samples: int | None = eqx.field(static=True, default=None, converter=_checks.optional_count("num_samples"))
+
+    def schedule(self, dim: int, max_evaluations: int | None, multiple: int) -> tuple[int, int]:
+        budget = max_evaluations or _DEFAULT_CAP
+        wanted = min(8192, 4e6 / dim, max(budget / 10, min(budget, 100)))
+        size = self.num_samples or batch_within(budget, wanted, multiple)
+        require_budget(self, budget, size)
+        return size, budget
+
+    def init(self, plan: Plan) -> MonteCarloState:
+        history = History.empty(min(plan.max_batches, _HISTORY_ROWS), plan.batch_size)
+        return MonteCarloState(Tally.empty(plan), history, jnp.bool_(False))
+
+    def propose(self, plan: Plan, state: MonteCarloState, key: PRNGKeyArray) -> Array:
+        return jax.random.normal(key, (plan.batch_size, plan.dim))
+
+    def update(self, plan: Plan, state: MonteCarloState, x: Array, margins: Array, key: PRNGKeyArray) -> MonteCarloState:
+        log_weights = jnp.zeros(len(x))
+        tally = state.tally.add(key, x, margins, log_weights)
+        spent = tally.num_batches * plan.batch_size
+        history = tally.record(state.history, margins, log_weights, num_evaluations=spent, valid_below=jnp.inf)
+        # A pass-or-fail cost looks hopeless until its first failure, so it gets a fifth of the
+        # budget. Had the whole budget been enough, that would almost surely have held a failure.
+        due = (tally.num_batches == -(-plan.max_batches // 5)) & (tally.sums[0, 0] == 0)
+        hopeless = when(due, lambda _: has_floor(jnp.sort(jnp.min(margins, axis=1))), jnp.bool_(False))
+        return MonteCarloState(tally, history, hopeless)
+
+    def done(self, plan: Plan, state: MonteCarloState) -> Array:
+        tally = state.tally
+        always_fails = (tally.sums[0, 0] == tally.num_samples) & (tally.num_samples >= 100)
+        return state.hopeless | always_fails | tally.meets(plan.target_cov)
+
+    def finish(self, plan: Plan, state: MonteCarloState) -> Outcome:
+        spent = state.tally.num_batches * plan.batch_size
+        return state.tally.outcome(plan, num_plain=spent, history=state.history)
+
+    def progress(self, state: MonteCarloState) -> tuple[int, float, Array]:
+        return 0, 0.0, jnp.exp(state.tally.log_probabilities[0])

@@ -1,0 +1,93 @@
+"""What a run keeps for later analysis, in arrays of fixed size."""
+
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+_MAX_STORED_FAILURES = 16_384
+_MAX_STORED_NUMBERS = 8_000_000
+
+
+class History(eqx.Module):
+    """One row per level, then one per final batch while there is room. Read `[:length]`.
+
+    Attributes:
+        threshold: the level's threshold on the cost; for `SequentialIS`, its sigma.
+        log_probability: the estimated log-probability of reaching that threshold.
+        num_evaluations: the evaluations spent so far.
+        costs: the least margin of each of the row's samples, padded after `num_samples`.
+        log_weights: their log importance weights.
+        valid_below: the row's samples represent the prior for costs up to this value.
+        shared_variance: the relative variance that all of the row's weights have in common.
+    """
+
+    length: Int[Array, ""]
+    threshold: Float[Array, " rows"]
+    log_probability: Float[Array, " rows"]
+    effective_sample_size: Float[Array, " rows"]
+    num_components: Int[Array, " rows"]
+    num_evaluations: Int[Array, " rows"]
+    num_samples: Int[Array, " rows"]
+    costs: Float[Array, "rows samples"]
+    log_weights: Float[Array, "rows samples"]
+    valid_below: Float[Array, " rows"]
+    shared_variance: Float[Array, " rows"]
+
+    @classmethod
+    def empty(cls, rows: int, samples: int) -> Self:
+        real, whole, table = jnp.zeros(rows), jnp.zeros(rows, jnp.int32), jnp.zeros((rows, samples))
+        return cls(jnp.int32(0), real, real, real, whole, whole, whole, table, table, real, real)
+
+    def append(self, costs: Array, log_weights: Array, **scalars: Any) -> Self:
+        """Add a row, if there is room. Scalars that are left out are 0."""
+        rows, samples = self.costs.shape
+        padding = (0, samples - len(costs))
+        row = scalars | {
+            "num_samples": len(costs),
+            "costs": jnp.pad(costs, padding, mode="edge"),
+            "log_weights": jnp.pad(log_weights, padding, constant_values=-jnp.inf),
+        }
+        fields = dict(vars(self))
+        for name, value in row.items():
+            value = jnp.asarray(value).astype(fields[name].dtype)
+            fields[name] = fields[name].at[self.length].set(value, mode="drop")
+        return type(self)(**fields | {"length": jnp.minimum(self.length + 1, rows)})
+
+
+class Failures(eqx.Module):
+    """Weighted failing samples in standard normal space. An empty slot has log-weight -inf.
+
+    Once the slots are used up, a new failure competes with the one in its slot and the winner
+    carries both weights. That keeps the sample properly weighted in constant memory, and no
+    sample moves between devices.
+
+    Attributes:
+        margin: the index of each sample's least margin.
+    """
+
+    x: Float[Array, "groups batch dim"]
+    log_weights: Float[Array, "groups batch"]
+    margin: Int[Array, "groups batch"]
+
+    @classmethod
+    def empty(cls, batch_size: int, dim: int, max_batches: int) -> Self:
+        slots = min(_MAX_STORED_FAILURES, _MAX_STORED_NUMBERS // dim)
+        shape = (max(min(-(-slots // batch_size), max_batches), 1), batch_size)
+        return cls(jnp.zeros((*shape, dim)), jnp.full(shape, -jnp.inf, float), jnp.zeros(shape, jnp.int32))
+
+    def add(self, key: PRNGKeyArray, turn: Array, x: Array, margins: Array, log_weights: Array) -> Self:
+        """Offer the `turn`-th batch; its safe samples are ignored."""
+        group = turn % len(self.x)
+        log_weights = jnp.where(jnp.min(margins, axis=1) <= 0, log_weights, -jnp.inf)
+        total = jnp.logaddexp(self.log_weights[group], log_weights)
+        chance = jnp.exp(log_weights - jnp.where(jnp.isfinite(total), total, 0))
+        wins = jax.random.uniform(key, chance.shape) < chance
+        margin = jnp.argmin(margins, axis=1).astype(jnp.int32)
+        return type(self)(
+            self.x.at[group].set(jnp.where(wins[:, None], x, self.x[group])),
+            self.log_weights.at[group].set(total),
+            self.margin.at[group].set(jnp.where(wins, margin, self.margin[group])),
+        )

@@ -1,0 +1,242 @@
+"""Sequential importance sampling (Papaioannou, Papadimitriou and Straub 2016)."""
+
+import dataclasses
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.special import log_ndtr
+from jaxtyping import Array, PRNGKeyArray
+
+from .. import _checks
+from .._numerics import effective_size, relative_weights, select, when
+from .._status import Status
+from ..proposals import GMM, MPPCA
+from . import _fitting
+from ._base import Outcome, Plan, first_status, has_floor, require_budget
+from ._chains import Chains, chain_length, count_chains
+from ._records import History
+from ._tally import Tally, log_prior
+
+_MOVING, _FINAL, _STOPPED = range(3)
+_ADAPTING_SHARE = 0.85
+_MAX_STALLS = 3
+
+
+class Tempering(eqx.Module):
+    """The present target, prior(x) Phi(-cost(x) x `sharpness`), and the model fitted so far."""
+
+    stage: Array
+    level: Array
+    sharpness: Array  # 1 / sigma
+    log_normalizer: Array
+    variance: Array  # the relative variance of the normaliser
+    stalls: Array
+    unresolved: Array
+    model: MPPCA | GMM
+    prior_share: Array
+
+
+class SequentialState(eqx.Module):
+    tempering: Tempering
+    chains: Chains
+    tally: Tally
+    history: History
+    num_batches: Array
+
+
+def _log_smoothed(costs: Array, sharpness: Array) -> Array:
+    """log Phi(-cost / sigma), scaled to be 0 everywhere when sigma is infinite."""
+    return jnp.where(sharpness == 0, 0, log_ndtr(jnp.clip(-costs * sharpness, -1e4, 1e4)))
+
+
+class SequentialIS(_fitting.MixtureMethod):
+    """Move particles by MCMC through ever sharper targets prior(x) Phi(-cost(x) / sigma).
+
+    A mixture fitted to the last particles then gives the estimate, by plain importance sampling on
+    fresh samples. Of several margins, only the least is followed.
+
+    Attributes:
+        num_samples: particles per level; by default chosen from the budget and the dimension.
+        seed_fraction: the share of the particles that start a chain (rho).
+        kernel: "conditional" for conditional sampling, or "mixture" for independent draws from a
+            mixture that is refitted at each level.
+        burn_in: the steps of each chain that are not recorded.
+        weight_cov: the coefficient of variation of the weights from one target to the next.
+        max_levels: the cap on levels.
+
+    `proposal`, `guarded`, `num_components`, `rank` and `final_samples` are as in `CrossEntropy`.
+    """
+
+    num_samples: int | None = eqx.field(
+        static=True, default=None, converter=_checks.optional_count("num_samples", 10)
+    )
+    seed_fraction: float = eqx.field(static=True, default=0.2)
+    kernel: Literal["conditional", "mixture"] = eqx.field(static=True, default="conditional")
+    burn_in: int = eqx.field(static=True, default=5, converter=_checks.counter("burn_in", 0))
+    weight_cov: float = eqx.field(static=True, default=1.5)
+    max_levels: int = eqx.field(static=True, default=60, converter=_checks.counter("max_levels"))
+
+    def __check_init__(self) -> None:
+        _checks.between("seed_fraction", self.seed_fraction, 0, 1)
+        _checks.between("weight_cov", self.weight_cov, 0, float("inf"))
+        _checks.one_of("kernel", self.kernel, ["conditional", "mixture"])
+
+    @property
+    def _length(self) -> int:
+        return chain_length(self.seed_fraction)
+
+    def schedule(self, dim: int, max_evaluations: int | None, multiple: int) -> tuple[int, int]:
+        wanted = min(max(2000, 50 * dim), 20_000, 5e7 / dim, (max_evaluations or float("inf")) / 24)
+        chains = count_chains(self.num_samples, wanted, self.seed_fraction, max_evaluations, multiple)
+        require_budget(self, max_evaluations, (self._length + 1) * chains)
+        return chains, max_evaluations or 200 * self._length * chains
+
+    def init(self, plan: Plan) -> SequentialState:
+        zero, none = jnp.zeros(()), jnp.int32(0)
+        unresolved = jnp.int32(Status.NOT_CONVERGED)
+        tempering = Tempering(none, none, zero, zero, zero, none, unresolved, self._prior(plan), zero + 1)
+        history = History.empty(min(plan.max_batches, self.max_levels + 8), self._length * plan.batch_size)
+        return SequentialState(tempering, Chains.start(plan, self._length), Tally.empty(plan), history, none)
+
+    def _current(self, tempering: Tempering) -> Any:
+        even = jnp.where(tempering.stage == _MOVING, _fitting.EVEN_WHILE_ADAPTING, _fitting.EVEN_AT_THE_END)
+        return self._sampler(tempering.model, even, tempering.prior_share)
+
+    def _from_mixture(self, tempering: Tempering) -> Array:
+        return (tempering.stage == _FINAL) | ((tempering.level > 0) & (self.kernel == "mixture"))
+
+    def _log_ratio(self, tempering: Tempering, x: Array) -> Array:
+        return log_prior(x) - self._current(tempering).log_prob(x)
+
+    def propose(self, plan: Plan, state: SequentialState, key: PRNGKeyArray) -> Array:
+        mixture = self._from_mixture(state.tempering)
+        x = when(~mixture, lambda _: state.chains.propose(key), state.chains.x)
+        return when(mixture, lambda _: self._current(state.tempering).sample(key, (len(x),)), x)
+
+    def update(self, plan: Plan, state: SequentialState, x: Array, margins: Array, key: PRNGKeyArray) -> SequentialState:
+        tempering, spent = state.tempering, state.num_batches + 1
+        move_key, level_key = jax.random.split(key)
+        final, zeros = tempering.stage == _FINAL, jnp.zeros(len(x))
+        log_weights = when(self._from_mixture(tempering), lambda _: self._log_ratio(tempering, x), zeros)
+
+        def move(chains: Chains) -> Chains:
+            new, old = (_log_smoothed(jnp.min(m, 1), tempering.sharpness) for m in (margins, chains.margins))
+            if self.kernel == "mixture":
+                old += jnp.where(tempering.level > 0, self._log_ratio(tempering, chains.x), 0)
+            uniforms = jax.random.uniform(move_key, new.shape)
+            return chains.move(uniforms < jnp.exp(new + log_weights - old), x, margins)
+
+        def count(carry: tuple[Tally, History]) -> tuple[Tally, History]:
+            tally = carry[0].add(move_key, x, margins, log_weights)
+            components = jnp.sum(tempering.model.weights > 0)
+            row = {"num_evaluations": spent * len(x), "num_components": components}
+            return tally, tally.record(carry[1], margins, log_weights, **row)
+
+        chains = when(~final, move, state.chains)
+        # When every sample of the prior fails, its last batch is the estimate.
+        certain = chains.full & (tempering.level == 0) & ~final & jnp.all(chains.costs <= 0)
+        tally, history = when(final | certain, count, (state.tally, state.history))
+        tempering, chains, history = when(
+            chains.full & ~final & ~certain,
+            lambda carry: self._level(plan, *carry, spent, level_key),
+            (tempering, chains, history),
+        )
+        tempering = dataclasses.replace(
+            tempering,
+            stage=jnp.where(certain, _STOPPED, tempering.stage),
+            unresolved=jnp.where(certain, jnp.int32(Status.OK), tempering.unresolved),
+        )
+        return SequentialState(tempering, chains, tally, history, spent)
+
+    def _level(
+        self, plan: Plan, now: Tempering, chains: Chains, history: History, spent: Array, key: PRNGKeyArray
+    ) -> tuple[Tempering, Chains, History]:
+        fit_key, seed_key = jax.random.split(key)
+        costs = chains.costs
+        present = _log_smoothed(costs, now.sharpness)
+        to_failure = jnp.where(costs <= 0, -present, -jnp.inf)
+        wanted_size = len(costs) / (1 + self.weight_cov**2)
+        arrived = effective_size(relative_weights(to_failure)) >= wanted_size
+        sharpness = _sharpen(costs, present, now.sharpness, wanted_size)
+        stalls = jnp.where(has_floor(jnp.sort(costs)), now.stalls + 1, 0)
+        room = spent + self.burn_in + self._length <= _ADAPTING_SHARE * plan.max_batches
+        ends = arrived | ~room | (now.level + 1 >= self.max_levels) | (stalls >= _MAX_STALLS)
+
+        log_weights = jnp.where(arrived, to_failure, _log_smoothed(costs, sharpness) - present)
+        weights, repeats = relative_weights(log_weights), chains.repeats()
+        log_normalizer = now.log_normalizer + jax.nn.logsumexp(log_weights) - jnp.log(len(costs))
+        # Resampling gives several chains one ancestor, which about doubles their correlation.
+        shared = jnp.where(now.level > 0, 2 * repeats, 1)
+        model = when(
+            ends | (self.kernel == "mixture"),
+            lambda model: self._fit(fit_key, chains.samples, log_weights, model, arrived, shared).model,
+            now.model,
+        )
+        history = history.append(
+            costs,
+            now.log_normalizer - present,
+            threshold=jnp.where(arrived, 0, 1 / sharpness),
+            log_probability=log_normalizer,
+            effective_sample_size=effective_size(weights),
+            num_components=jnp.sum(model.weights > 0),
+            num_evaluations=spent * plan.batch_size,
+            valid_below=jnp.where(now.level == 0, jnp.inf, jnp.median(costs)),
+            shared_variance=now.variance,
+        )
+        hopeless = stalls >= _MAX_STALLS
+        after = Tempering(
+            stage=jnp.select([hopeless, ends], [_STOPPED, _FINAL], _MOVING).astype(jnp.int32),
+            level=now.level + 1,
+            # At the end these stay those of the population, which `finish` uses as a witness.
+            sharpness=jnp.where(ends, now.sharpness, sharpness),
+            log_normalizer=jnp.where(ends, now.log_normalizer, log_normalizer),
+            variance=now.variance + shared * (1 / effective_size(weights) - 1 / len(costs)),
+            stalls=stalls,
+            unresolved=first_status((hopeless, Status.NO_FAILURE_FOUND), (~arrived, Status.NOT_CONVERGED)),
+            model=model,
+            prior_share=_fitting.prior_share_for(jnp.where(arrived, log_normalizer, -jnp.inf)),
+        )
+        return after, select(ends, chains, chains.reseed(seed_key, weights, self.burn_in)[0]), history
+
+    def done(self, plan: Plan, state: SequentialState) -> Array:
+        return (state.tempering.stage == _STOPPED) | self._enough(plan, state.tally)
+
+    def finish(self, plan: Plan, state: SequentialState) -> Outcome:
+        tempering, costs = state.tempering, state.chains.costs
+        log_masses = tempering.log_normalizer - _log_smoothed(costs, tempering.sharpness) - jnp.log(len(costs))
+        missed = state.tally.misses(
+            jnp.where((costs <= 0) & (tempering.stage == _FINAL), log_masses, -jnp.inf),
+            self._log_ratio(tempering, state.chains.samples),
+        )
+        return state.tally.outcome(
+            plan,
+            tempering.unresolved,
+            missed,
+            jnp.any(costs <= 0),
+            num_plain=len(costs),
+            proposal=_fitting.public(self._current(tempering)),
+            history=state.history,
+        )
+
+    def progress(self, state: SequentialState) -> tuple[Array, Array, Array]:
+        tempering = state.tempering
+        sigma = jnp.where(tempering.stage == _MOVING, 1 / tempering.sharpness, 0)
+        return tempering.level, sigma, jnp.exp(state.tally.log_probabilities[0])
+
+
+def _sharpen(costs: Array, present: Array, sharpness: Array, wanted_size: float) -> Array:
+    """The 1/sigma at which the incremental weights have the wanted effective size."""
+    magnitudes = jnp.abs(costs)
+    scale = jnp.median(magnitudes)
+    log_scale = jnp.log(jnp.where(scale > 0, scale, jnp.maximum(jnp.max(magnitudes), 1e-30)))
+    low = jnp.maximum(jnp.log(sharpness), jnp.maximum(-8 - log_scale, jnp.log(jnp.finfo(costs.dtype).tiny) + 1))
+
+    def halve(_: int, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (bounds[0] + bounds[1]) / 2
+        weights = relative_weights(_log_smoothed(costs, jnp.exp(middle)) - present)
+        return select(effective_size(weights) > wanted_size, (middle, bounds[1]), (bounds[0], middle))
+
+    return jnp.exp(lax.fori_loop(0, 16, halve, (low, jnp.maximum(low + 1, 5 - log_scale)))[0])

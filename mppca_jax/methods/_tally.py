@@ -1,0 +1,184 @@
+"""Plain importance sampling, streamed in constant memory, and the checks on its weights."""
+
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from .._numerics import divide
+from .._status import Status
+from ..proposals._mixture import LOG_TWO_PI
+from ._base import Outcome, Plan, first_status
+from ._records import Failures, History
+
+_TAIL_SIZE = 200
+_LEAST_EFFECTIVE_SIZE = 30
+_HEAVY_PARETO_K = 0.7
+# A heavy tail matters once a single sample holds this share of the estimate.
+_NOTABLE_SHARE = 0.02
+
+
+def log_prior(x: Float[Array, "n dim"]) -> Float[Array, " n"]:
+    return -0.5 * (jnp.sum(x**2, axis=1) + x.shape[1] * LOG_TWO_PI)
+
+
+def failing(margins: Float[Array, "n margins"]) -> Bool[Array, "1+margins n"]:
+    """Which samples fail at all, then which fail each margin."""
+    return jnp.concatenate([jnp.min(margins, axis=1)[None], margins.T]) <= 0
+
+
+class Tally(eqx.Module):
+    """Sums of the weights and of their squares, for any failure and then for each margin.
+
+    The sums are relative to exp(`shift`), so no probability is too small, and compensated (Kahan),
+    so float32 stays accurate over many batches.
+    """
+
+    num_batches: Int[Array, ""]
+    shift: Float[Array, " events"]
+    sums: Float[Array, "2 events"]
+    lost: Float[Array, "2 events"]
+    largest: Float[Array, " tail"]
+    failures: Failures
+
+    @classmethod
+    def empty(cls, plan: Plan) -> Self:
+        sums = jnp.zeros((2, 1 + plan.num_margins))
+        return cls(
+            jnp.int32(0),
+            jnp.full_like(sums[0], -jnp.inf),
+            sums,
+            sums,
+            jnp.full(_TAIL_SIZE, -jnp.inf, float),
+            Failures.empty(plan.batch_size, plan.dim, plan.max_batches),
+        )
+
+    def add(self, key: PRNGKeyArray, x: Array, margins: Array, log_weights: Array) -> Self:
+        terms = jnp.where(failing(margins), log_weights, -jnp.inf)
+        shift = jnp.maximum(self.shift, jnp.max(terms, axis=1))
+        finite_shift = jnp.where(jnp.isfinite(shift), shift, 0)
+        weights, rescale = jnp.exp(terms - finite_shift[:, None]), jnp.exp(self.shift - finite_shift)
+        rescale = jnp.stack([rescale, rescale**2])
+        added = jnp.stack([jnp.sum(weights, axis=1), jnp.sum(weights**2, axis=1)]) + self.lost * rescale
+        before = self.sums * rescale
+        sums = before + added
+        return type(self)(
+            self.num_batches + 1,
+            shift,
+            sums,
+            added - (sums - before),
+            lax.top_k(jnp.concatenate([self.largest, terms[0]]), _TAIL_SIZE)[0],
+            self.failures.add(key, self.num_batches, x, margins, log_weights),
+        )
+
+    @property
+    def num_samples(self) -> Float[Array, ""]:
+        return self.num_batches.astype(float) * self.failures.x.shape[1]
+
+    @property
+    def log_probabilities(self) -> Float[Array, " events"]:
+        return self.shift + jnp.log(divide(self.sums[0], self.num_samples))
+
+    @property
+    def effective_sizes(self) -> Float[Array, " events"]:
+        return divide(self.sums[0] ** 2, self.sums[1])
+
+    @property
+    def covs(self) -> Float[Array, " events"]:
+        variance = divide(1, self.effective_sizes) - divide(1, self.num_samples)
+        return jnp.where(self.sums[0] > 0, jnp.sqrt(jnp.maximum(variance, 0)), jnp.inf)
+
+    def meets(self, target_cov: float | None) -> Bool[Array, ""]:
+        if target_cov is None:
+            return jnp.bool_(False)
+        return (self.covs[0] <= target_cov) & (self.effective_sizes[0] >= _LEAST_EFFECTIVE_SIZE)
+
+    def record(self, history: History, margins: Array, log_weights: Array, **scalars: Array | float) -> History:
+        """`history` with a row for the batch that was just added."""
+        return history.append(
+            jnp.min(margins, axis=1),
+            log_weights,
+            log_probability=self.log_probabilities[0],
+            effective_sample_size=self.effective_sizes[0],
+            **scalars,
+        )
+
+    def misses(self, log_masses: Array, log_weights: Array) -> Bool[Array, ""]:
+        """Whether earlier failures stand for probability that these samples could not find.
+
+        Args:
+            log_masses: the probability that each earlier failure stood for when it was drawn.
+            log_weights: its weight under the final proposal. It is not covered if drawing it now
+                would alone move the estimate by two standard errors.
+        """
+        tolerance = self.log_probabilities[0] + jnp.log(2 * self.covs[0])
+        uncovered = log_weights - jnp.log(self.num_samples) > tolerance
+        return jax.nn.logsumexp(jnp.where(uncovered, log_masses, -jnp.inf)) > tolerance
+
+    def outcome(
+        self,
+        plan: Plan,
+        unresolved: Array | Status = Status.OK,
+        missed: Array | bool = False,
+        saw_failure: Array | bool = False,
+        **fields: Any,
+    ) -> Outcome:
+        """The estimate, with its status.
+
+        Args:
+            unresolved: how the adaptation ended, if not well.
+            missed: the answer of `misses`.
+            saw_failure: whether any sample failed during the adaptation.
+        """
+        empty = self.sums[0, 0] == 0
+        size = self.effective_sizes[0]
+        shape = pareto_shape(self.largest, size)
+        target = jnp.inf if plan.target_cov is None else plan.target_cov
+        status = first_status(
+            (unresolved == Status.NOT_CONVERGED.value, Status.NOT_CONVERGED),
+            (empty & jnp.logical_not(saw_failure), Status.NO_FAILURE_FOUND),
+            (unresolved != Status.OK.value, unresolved),
+            (missed | empty, Status.MISSED_MODE),
+            (size < _LEAST_EFFECTIVE_SIZE, Status.TOO_FEW_FAILURES),
+            ((shape > _HEAVY_PARETO_K) & (1 > _NOTABLE_SHARE * self.sums[0, 0]), Status.HEAVY_TAILS),
+            (self.covs[0] > target, Status.TARGET_NOT_REACHED),
+        )
+        return Outcome(
+            self.log_probabilities[0],
+            self.covs[0],
+            status,
+            self.log_probabilities[1:],
+            self.covs[1:],
+            size,
+            shape,
+            failures=self.failures,
+            **fields,
+        )
+
+
+def pareto_shape(largest: Float[Array, " tail"], effective_size: Array) -> Float[Array, ""]:
+    """The shape k of a generalised Pareto fit to the largest weights, given as descending logs.
+
+    The estimator is that of Zhang and Stephens (2009). The variance is infinite above k = 0.5,
+    and estimates are unreliable above 0.7 (Vehtari et al. 2024). Equal weights give 0.
+    """
+    available = jnp.sum(jnp.isfinite(largest)) - 1
+    size = jnp.minimum(jnp.maximum(3 * jnp.sqrt(effective_size), 50).astype(available.dtype), available)
+    weights = jnp.exp(largest - jnp.where(jnp.isfinite(largest[0]), largest[0], 0))
+    excess = jnp.maximum(weights - weights[size], 0)
+    quartile = excess[size - 1 - size // 4]
+    usable = (size >= 5) & (quartile > 0) & (excess[0] > 1e-4)
+    excess, quartile = jnp.where(usable, excess, 1), jnp.where(usable, jnp.maximum(quartile, 1e-20), 1)
+    count = jnp.maximum(size, 1).astype(excess.dtype)
+
+    def shape(rate: Array) -> Array:
+        return jnp.sum(jnp.log1p(-rate[..., None] * excess), axis=-1) / count
+
+    grid = 40
+    rates = 1 / excess[0] + (1 - jnp.sqrt(grid / (jnp.arange(grid, dtype=float) + 0.5))) / (3 * quartile)
+    shapes = shape(rates)
+    likelihood = jnp.where(shapes == 0, -jnp.inf, count * (jnp.log(-rates / shapes) - shapes - 1))
+    return jnp.where(usable, shape(jnp.sum(jax.nn.softmax(likelihood) * rates)), 0)

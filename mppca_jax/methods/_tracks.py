@@ -1,0 +1,91 @@
+"""Follow each margin down to 0 with a threshold of its own."""
+
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from ._base import next_threshold
+
+# With more margins than this, only their minimum is followed.
+MAX_TRACKS = 16
+_LEAST_ELITE = 10
+_MAX_STALLS = 3
+# A level is progress if it lowers the log-probability by this much.
+_PROGRESS = 0.3
+# A margin is let go once it is proven this much less likely than the failures already found.
+_NEGLIGIBLE = 1e-5
+
+
+def followed(margins: Float[Array, "n margins"]) -> Float[Array, "tracks n"]:
+    return margins.T if margins.shape[1] <= MAX_TRACKS else jnp.min(margins, axis=1)[None]
+
+
+class Tracks(eqx.Module):
+    """Each margin's threshold, the probability of reaching it, and whether it is still followed."""
+
+    threshold: Float[Array, " tracks"]
+    log_probability: Float[Array, " tracks"]
+    lowest: Float[Array, " tracks"]
+    stalls: Int[Array, " tracks"]
+    following: Bool[Array, " tracks"]
+
+    @classmethod
+    def start(cls, num_margins: int) -> Self:
+        zeros = jnp.zeros(num_margins if num_margins <= MAX_TRACKS else 1)
+        return cls(zeros + jnp.inf, zeros, zeros, zeros.astype(jnp.int32), zeros == 0)
+
+    @property
+    def arrived(self) -> Bool[Array, ""]:
+        """Whether no margin has further to go."""
+        return jnp.all(self.threshold == 0)
+
+    def resumed(self, failed: Bool[Array, " tracks"]) -> Self:
+        """Follow again the margins that were seen to fail."""
+        zeros = jnp.zeros_like(self.stalls)
+        return type(self)(self.threshold, self.log_probability, jnp.zeros_like(self.lowest), zeros, self.following | failed)
+
+    def advance(
+        self, values: Float[Array, "tracks n"], log_weights: Array, fraction: float, log_failure: Array
+    ) -> tuple[Self, Float[Array, " n"]]:
+        """The next thresholds, and log-weights that give each margin's elite the same total.
+
+        `log_failure` is the log-probability of the failures that are known, or -inf.
+        """
+        size = values.shape[1]
+        # A margin's components draw only their share of the samples, so its elite is as small.
+        sharing = jnp.clip(jnp.sum(self.following), 1, 4).astype(float)
+        wanted = jnp.ceil(fraction * size / sharing - 1e-3).astype(jnp.int32)
+        least = min(_LEAST_ELITE, max(int(fraction * size / 4), 1))
+        threshold, moving = jax.vmap(lambda row: next_threshold(row, wanted, least))(sort(values))
+
+        def log_mass(elite: Array) -> Array:
+            return jax.nn.logsumexp(jnp.where(elite, log_weights, -jnp.inf), axis=1) - jnp.log(size)
+
+        log_probability = log_mass(values <= threshold[:, None])
+        stuck = (threshold > 0) & (log_probability > self.lowest - _PROGRESS)
+        stalls = jnp.where(stuck, self.stalls + 1, 0)
+        matters = log_probability > log_failure + jnp.log(_NEGLIGIBLE)
+        following = self.following & moving & matters & (stalls < _MAX_STALLS)
+        threshold = jnp.where(following, threshold, 0)
+
+        elite = values <= threshold[:, None]
+        log_probability = log_mass(elite)
+        # The few failures of a margin that was let go count only for what they weigh.
+        total = jnp.where(following, log_probability, jnp.maximum(log_probability, log_failure))
+        elite &= (following | jnp.isfinite(log_failure))[:, None]
+        balance = jax.nn.logsumexp(jnp.where(elite, -total[:, None], -jnp.inf), axis=0)
+        lowest = jnp.minimum(self.lowest, jnp.where(following, log_probability, 0))
+        return type(self)(threshold, log_probability, lowest, stalls, following), log_weights + balance
+
+
+def sort(values: Float[Array, "... n"]) -> Float[Array, "... n"]:
+    """Sort finite floats by their bits: XLA's CPU sort is several times faster on integers."""
+    integer = jnp.dtype(f"int{8 * values.dtype.itemsize}")
+
+    def flip(bits: Array) -> Array:
+        return jnp.where(bits < 0, bits ^ jnp.iinfo(integer).max, bits)
+
+    return flip(jnp.sort(flip(values.view(integer)), stable=False)).view(values.dtype)

@@ -1,0 +1,60 @@
+"""An MPPCA with defensive components, which keep the importance weights bounded."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._numerics import pick, relative_weights
+from ._mixture import LOG_TWO_PI
+from ._mppca import MPPCA, colour, log_density, project
+
+# The share of each component that goes to its wide twin.
+_WIDE_SHARE = 0.3
+
+
+class Defended(eqx.Module):
+    """Each component of `core`, its twin with no narrow direction, and N(0, prior_scale^2 I).
+
+    A component alone gives weights of infinite variance once it is under half as wide as the
+    prior. With a wide twin it can be as thin as the failure region. The twins share one projection
+    of the samples, so this is half the work of the equal `MPPCA`.
+    """
+
+    core: MPPCA
+    prior_share: Float[Array, ""]
+    prior_scale: Float[Array, ""]
+
+    def _wide_variances(self) -> Array:
+        return jnp.maximum(self.core.variances, jnp.minimum(self.core.noise_variance, 1)[:, None])
+
+    def flattened(self) -> MPPCA:
+        """The same density: the components, then their twins, then the prior."""
+        core, share = self.core, 1 - self.prior_share
+        prior_variance = self.prior_scale[None] ** 2
+        weights = [share * part * core.weights for part in (1 - _WIDE_SHARE, _WIDE_SHARE)]
+        return MPPCA(
+            jnp.concatenate([*weights, self.prior_share[None]]),
+            jnp.concatenate([core.means, core.means, jnp.zeros_like(core.means[:1])]),
+            jnp.concatenate([core.basis, core.basis, jnp.zeros_like(core.basis[:1])]),
+            jnp.concatenate(
+                [core.variances, self._wide_variances(), jnp.tile(prior_variance, (1, core.rank))]
+            ),
+            jnp.concatenate([core.noise_variance, core.noise_variance, prior_variance]),
+        )
+
+    def sample(self, key: PRNGKeyArray, shape: tuple[int]) -> Float[Array, "n dim"]:
+        flat, count = self.flattened(), self.core.num_components
+        choice_key, noise_key = jax.random.split(key)
+        choice = pick(flat.weights, jax.random.uniform(choice_key, shape))
+        noise = jax.random.normal(noise_key, (*shape, flat.dim))
+        component = jnp.where(choice < count, choice, choice - count)
+        return colour(self.core, noise, component, flat.variances[choice], flat.noise_variance[choice])
+
+    def log_prob(self, x: Float[Array, "n dim"]) -> Float[Array, " n"]:
+        core, variance = self.core, self.prior_scale**2
+        projection = project(core, x)
+        prior = -0.5 * (jnp.sum(x**2, axis=1) / variance + core.dim * (jnp.log(variance) + LOG_TWO_PI))
+        twins = [log_density(core, *projection, v) for v in (core.variances, self._wide_variances())]
+        joint = jnp.log(self.flattened().weights)[:, None] + jnp.concatenate([*twins, prior[None]])
+        return jnp.max(joint, axis=0) + jnp.log(jnp.sum(relative_weights(joint, axis=0), axis=0))
