@@ -25,6 +25,7 @@ _LEAST_BATCH = 40
 _LEAST_FAILURES = 10
 # The shares of the budget that may go to reaching threshold 0, and to refining the fit there.
 _REACHING_SHARE, _REFINING_SHARE = 0.8, 0.65
+_CHECKING_SHARE = 0.45  # to a second probe
 _WARM_PRIOR_SHARE = 0.3
 # A component with less than this share of its margin's probability is dropped.
 _LEAST_SHARE = 1e-4
@@ -41,6 +42,7 @@ class Search(eqx.Module):
     log_failure: Array  # the last level's estimate, or -inf if it had too few failures
     unresolved: Array  # a status that says why the last level cannot be the final one, or OK
     probe_scale: Array  # 1 until there has been a probe
+    checked: Array  # whether there has been one at the bottom
     refits: Array  # levels at threshold 0 since the last new component
     refit_pays: Array
     valid_below: Array
@@ -89,7 +91,7 @@ class CrossEntropy(_fitting.MixtureMethod):
         if max_evaluations is None:
             wanted = max(25 * dim, 1000)
         else:
-            wanted = min(max_evaluations / 12, max(50 * dim, min(max_evaluations / 25, 10_000), 500))
+            wanted = min(max_evaluations / 12, max(50 * dim, 5000))
         wanted = max(min(wanted, 25_000, 5e7 / dim), _LEAST_BATCH)
         size = self.num_samples or batch_within(max_evaluations, wanted, multiple)
         require_budget(self, max_evaluations, 2 * size)
@@ -114,6 +116,7 @@ class CrossEntropy(_fitting.MixtureMethod):
             log_failure=jnp.asarray(-jnp.inf, float),
             unresolved=jnp.int32(Status.NOT_CONVERGED),
             probe_scale=jnp.ones(()),
+            checked=jnp.bool_(False),
             refits=jnp.zeros(()),
             refit_pays=jnp.bool_(True),
             valid_below=jnp.asarray(jnp.inf, float),
@@ -129,7 +132,7 @@ class CrossEntropy(_fitting.MixtureMethod):
         probing = search.stage == _PROBE
         return self._sampler(
             search.model,
-            jnp.where(search.stage >= _FINAL, _fitting.EVEN_AT_THE_END, _fitting.EVEN_WHILE_ADAPTING),
+            search.tracks.arrived,
             jnp.where(probing, 1, search.prior_share),
             jnp.where(probing, search.probe_scale, 1),
         )
@@ -182,19 +185,26 @@ class CrossEntropy(_fitting.MixtureMethod):
         failure_log_weights = jnp.where(failed, log_weights, -jnp.inf)
         log_failure = jax.nn.logsumexp(failure_log_weights) - jnp.log(len(x))
         log_failure = jnp.where(jnp.sum(failed) >= min(_LEAST_FAILURES, len(x) // 20 + 1), log_failure, -jnp.inf)
-        tracks, targets = search.tracks.advance(values, log_weights, self.elite_fraction, log_failure)
+        quantiles, moving, spread = search.tracks.quantiles(values, self.elite_fraction, self._explores)
+        tracks, targets = search.tracks.advance(values, quantiles, moving, log_weights, log_failure)
+        # A probe on the way down takes its elite. One at the bottom takes only what is new.
+        early = ~search.tracks.arrived
+        sighted = jnp.any(values <= jnp.where(early & moving, quantiles, 0)[:, None], axis=0)
 
         data, previous = x, search.model
         if self._explores and isinstance(previous, MPPCA):
             data = x / jnp.where(probing, search.probe_scale, 1)
-            novel = failed & ~_probe.explained(previous, x)
+            novel = sighted & (early | ~_probe.explained(previous, x))
             targets = jnp.where(probing, jnp.where(novel, 0, -jnp.inf), targets)
             previous = _fitting.with_weights(previous, jnp.where(probing, 0, previous.weights))
-        fit = self._fit(key, data, targets, previous, thin=tracks.arrived)
+        scores = jnp.clip(divide(values - tracks.threshold[:, None], spread[:, None]), -10, 10)
+        scores = jnp.where(probing, 0, scores)
+        reach = jnp.where(probing, _probe.MERGE_REACH, 1)
+        fit = self._fit(key, data, targets, previous, scores=scores, thin=tracks.arrived, reach=reach)
 
-        after = self._after_level(plan, search, tracks, fit, failure_log_weights, log_failure)
+        after = self._after_level(plan, search, tracks, fit, jnp.isfinite(targets).astype(float), failure_log_weights, log_failure)
         if self._explores:
-            after = select(probing, self._after_probe(plan, search, fit, values), after)
+            after = select(probing, self._after_probe(plan, search, fit, values, jnp.sum(sighted, dtype=float)), after)
         heavier = failure_log_weights > search.witness_log_weights
         after = dataclasses.replace(
             after,
@@ -216,21 +226,26 @@ class CrossEntropy(_fitting.MixtureMethod):
         return search.level + 2 <= min(share * plan.max_batches, plan.max_batches - 1, self.max_levels)
 
     def _after_level(
-        self, plan: Plan, search: Search, tracks: Tracks, fit: Any, failure_log_weights: Array, log_failure: Array
+        self, plan: Plan, search: Search, tracks: Tracks, fit: Any, elite: Array, failure_log_weights: Array, log_failure: Array
     ) -> Search:
         failure_weights, found = relative_weights(failure_log_weights), jnp.isfinite(log_failure)
         model = fit.model
         if self._is_guarded:
-            kept = (model.weights > _LEAST_SHARE) & (fit.sizes >= jnp.minimum(2, jnp.max(fit.sizes)))
+            # A scout's uneven weights understate its share by orders of magnitude.
+            uneven = fit.sizes < 0.2 * matmul(fit.memberships, elite)
+            kept = model.weights > jnp.where(uneven, _LEAST_SHARE**2, _LEAST_SHARE)
+            kept &= fit.sizes >= jnp.minimum(2, jnp.max(fit.sizes))
             # The fit gave every margin the same total; the estimate wants each mode's true share.
-            shares = normalize(matmul(fit.responsibilities, failure_weights)) + _LEAST_SHARE * model.weights
+            shares = normalize(matmul(fit.memberships, failure_weights)) + _LEAST_SHARE * model.weights
             shares = jnp.where(tracks.arrived, shares, model.weights)
+            # Sample a mode in proportion to the spread of its weights (Neyman allocation).
+            shares *= jnp.sqrt(jnp.clip(divide(jnp.sum(fit.memberships, axis=1), fit.sizes), 1, 100))
             model = _fitting.with_weights(model, normalize(jnp.where(kept, shares, 0)))
         model = select(jnp.sum(fit.sizes) > 0, model, search.model)
 
         # The next refit cuts the weights' relative variance by about this much, and costs a batch.
         refits = jnp.where(tracks.arrived, search.refits + 1, 0)
-        error = jnp.sum(model.weights * jnp.minimum(divide(plan.dim, fit.sizes), 10)) + 0.2
+        error = jnp.sum(model.weights * jnp.minimum(fit.errors, 10)) + 0.1
         left = (plan.max_batches - 1 - search.level).astype(float)
         if plan.target_cov is not None:
             needed = divide(plan.target_cov**-2, effective_size(failure_weights))
@@ -243,13 +258,18 @@ class CrossEntropy(_fitting.MixtureMethod):
             (jnp.any(pending), Status.NOT_CONVERGED),
             (~jnp.any(tracks.following) & (failure_rate < self.elite_fraction / 4), Status.STALLED),
         )
-        scale, rare = _probe.scale_for(log_failure)
-        scale = jnp.where(found, scale, _probe.FIRST_BLIND_SCALE)
         going_on = ~tracks.arrived & self._affords(plan, search, _REACHING_SHARE)
-        probes = ~going_on & (search.probe_scale == 1) & (rare | ~found) & self._affords(plan, search, 1) & self._explores
+        slow, log_guess = tracks.slow_since(search.tracks, self.elite_fraction)
+        scale, rare = _probe.scale_for(jnp.where(going_on, log_guess, log_failure))
+        scale = jnp.where(found & ~going_on, scale, jnp.maximum(scale * going_on, _probe.FIRST_BLIND_SCALE))
+        # After an early probe, the last one is needed only if that one did not reach far enough.
+        needed = (scale > 1.15 * search.probe_scale) | (search.probe_scale == 1)
+        checks = ~search.checked & (rare | ~found) & self._affords(plan, search, 1)
+        checks &= needed | self._affords(plan, search, _CHECKING_SHARE)
+        probes = self._explores & jnp.where(going_on, slow & (search.probe_scale == 1), checks)
         refines = self._explores & refit_pays & self._affords(plan, search, _REFINING_SHARE)
         hopeless = tracks.arrived & (failure_rate == 0) & ~jnp.any(jnp.isfinite(search.witness_log_weights))
-        stage = jnp.select([going_on, probes, refines, hopeless], [_ADAPT, _PROBE, _ADAPT, _STOPPED], _FINAL)
+        stage = jnp.select([probes, going_on | refines, hopeless], [_PROBE, _ADAPT, _STOPPED], _FINAL)
         return dataclasses.replace(
             search,
             stage=stage.astype(jnp.int32),
@@ -259,19 +279,20 @@ class CrossEntropy(_fitting.MixtureMethod):
             log_failure=log_failure,
             unresolved=unresolved,
             probe_scale=jnp.where(probes, scale, search.probe_scale),
+            checked=search.checked | (probes & ~going_on),
             refits=refits,
             refit_pays=refit_pays,
             valid_below=jnp.min(tracks.threshold),
         )
 
-    def _after_probe(self, plan: Plan, search: Search, fit: Any, values: Array) -> Search:
+    def _after_probe(self, plan: Plan, search: Search, fit: Any, values: Array, num_sighted: Array) -> Search:
         assert isinstance(search.model, MPPCA)
-        model, scouting = _probe.with_scouts(search.model, fit.model, fit.sizes, search.probe_scale, jnp.sum(jnp.min(values, axis=0) <= 0, dtype=float))
+        model, scouting = _probe.with_scouts(search.model, fit.model, fit.sizes, search.probe_scale, num_sighted)
         counts = jnp.sum(values <= 0, axis=1)
-        blind = ~jnp.isfinite(search.log_failure) & ~scouting
+        blind = search.checked & ~jnp.isfinite(search.log_failure) & ~scouting
         widens = blind & (search.probe_scale < _probe.LAST_BLIND_SCALE) & self._affords(plan, search, _REACHING_SHARE)
         adapts = jnp.where(
-            scouting,
+            scouting | ~search.checked,
             self._affords(plan, search, _REACHING_SHARE),
             search.refit_pays & self._affords(plan, search, _REFINING_SHARE),
         )
@@ -292,7 +313,7 @@ class CrossEntropy(_fitting.MixtureMethod):
     def finish(self, plan: Plan, state: CrossEntropyState) -> Outcome:
         search, sampler = state.search, self._current(state.search)
         missed = state.tally.misses(
-            search.witness_log_weights - jnp.log(plan.batch_size),
+            search.witness_log_weights - jnp.log(plan.batch_size * jnp.maximum(search.level - 1, 1).astype(float)),
             log_prior(search.witnesses) - sampler.log_prob(search.witnesses),
         )
         return state.tally.outcome(

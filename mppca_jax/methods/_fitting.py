@@ -1,6 +1,6 @@
 """The choice of proposal that cross-entropy and sequential importance sampling share."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -20,7 +20,8 @@ DEFAULT_COMPONENTS = 8
 _DEFAULT_RANK = 4
 _PAPER_TOLERANCE = 1e-5
 # The part of the mixing weights that is spread evenly, which protects small modes.
-EVEN_WHILE_ADAPTING, EVEN_AT_THE_END = 0.6, 0.2
+_EVEN_ON_THE_WAY, _EVEN_AT_THE_END = 0.4, 0.25
+_TWIN_REACH = 0.8
 PRIOR_SHARE = 0.04
 
 
@@ -51,7 +52,7 @@ class MixtureMethod(Method):
 
     def _prior(self, plan: Plan, least_components: int = DEFAULT_COMPONENTS) -> MPPCA | GMM:
         """The standard normal, in the shape of the fitted model."""
-        components = self.num_components or max(least_components, min(2 * plan.num_margins, 32))
+        components = self.num_components or max(least_components, min(2 * plan.num_margins, 32), min(plan.batch_size // 200, 24 if plan.dim <= 50 else 16))
         if self.proposal == "gmm":
             return isotropic(None, jnp.zeros((components, plan.dim)), 1.0)
         rank = _DEFAULT_RANK if self.rank is None else self.rank
@@ -69,28 +70,30 @@ class MixtureMethod(Method):
         x: Array,
         log_weights: Array,
         previous: MPPCA | GMM,
-        thin: Array | bool = True,
-        repeats: Array | float = 1.0,
+        **guards: Any,
     ) -> _guarded.Fit:
         if isinstance(previous, MPPCA) and self.guarded:
-            return _guarded.fit(key, x, log_weights, previous, thin=thin, repeats=repeats)
+            return _guarded.fit(key, x, log_weights, previous, **guards)
         weights = relative_weights(log_weights)
         shape = {"rank": previous.rank} if isinstance(previous, MPPCA) else {}
         model = type(previous).fit(
             x, weights, key=key, num_components=previous.num_components, tolerance=_PAPER_TOLERANCE, **shape
         )
         responsibilities = lax.broadcast_in_dim(model.weights, (model.num_components, len(x)), (0,))
-        return _guarded.Fit(model, responsibilities, model.weights * effective_size(weights))
+        sizes = model.weights * effective_size(weights)
+        return _guarded.Fit(model, responsibilities, sizes, divide(model.dim, sizes))
 
     def _sampler(
-        self, model: MPPCA | GMM, even: Array | float, prior_share: Array | float, prior_scale: Array | float = 1.0
+        self, model: MPPCA | GMM, arrived: Array, prior_share: Array | float, prior_scale: Array | float = 1.0
     ) -> Defended | MPPCA | GMM:
         """What samples are drawn from: a guarded model with its defences, a plain one as it is."""
         if not (isinstance(model, MPPCA) and self.guarded):
             return model
+        even = jnp.where(arrived, _EVEN_AT_THE_END, _EVEN_ON_THE_WAY)
+        reach = jnp.where(arrived, _TWIN_REACH, 1).astype(float)
         used = (model.weights > 0).astype(float)
         weights = (1 - even) * model.weights + even * divide(used, jnp.sum(used))
-        return Defended(with_weights(model, weights), jnp.asarray(prior_share, float), jnp.asarray(prior_scale, float))
+        return Defended(with_weights(model, weights), reach, jnp.asarray(prior_share, float), jnp.asarray(prior_scale, float))
 
     def _enough(self, plan: Plan, tally: Tally) -> Array:
         """Whether the final samples can stop."""

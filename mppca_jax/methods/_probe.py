@@ -22,6 +22,8 @@ _SMALLEST_USEFUL_SCALE = 1.1
 # When the cost leads nowhere, the scale starts here and rises by 1 up to the last.
 FIRST_BLIND_SCALE, LAST_BLIND_SCALE = 2.0, 4.0
 _EXPLAINED_REACH = 0.85
+# Dividing by the scale draws the clusters together, so they are merged less readily.
+MERGE_REACH = 0.6
 
 
 def scale_for(log_probability: Array) -> tuple[Array, Bool[Array, ""]]:
@@ -43,7 +45,7 @@ def with_scouts(model: MPPCA, clusters: MPPCA, sizes: Array, scale: Array, num_f
 
     `clusters` were fitted to the probe's failures divided by `scale`.
     """
-    real = (sizes >= 2) & (jnp.sum(clusters.means**2, axis=1) > 0.5)
+    real = (sizes >= 2) & (jnp.sum(clusters.means**2, axis=1) > 0.3)
     scouts = MPPCA(
         jnp.where(real, sizes / jnp.maximum(num_failures, 1), 0),
         scale * clusters.means,

@@ -102,8 +102,7 @@ class SequentialIS(_fitting.MixtureMethod):
         return SequentialState(tempering, Chains.start(plan, self._length), Tally.empty(plan), history, none)
 
     def _current(self, tempering: Tempering) -> Any:
-        even = jnp.where(tempering.stage == _MOVING, _fitting.EVEN_WHILE_ADAPTING, _fitting.EVEN_AT_THE_END)
-        return self._sampler(tempering.model, even, tempering.prior_share)
+        return self._sampler(tempering.model, tempering.stage != _MOVING, tempering.prior_share)
 
     def _from_mixture(self, tempering: Tempering) -> Array:
         return (tempering.stage == _FINAL) | ((tempering.level > 0) & (self.kernel == "mixture"))
@@ -172,7 +171,7 @@ class SequentialIS(_fitting.MixtureMethod):
         shared = jnp.where(now.level > 0, 2 * repeats, 1)
         model = when(
             ends | (self.kernel == "mixture"),
-            lambda model: self._fit(fit_key, chains.samples, log_weights, model, arrived, shared).model,
+            lambda model: self._fit(fit_key, chains.samples, log_weights, model, thin=arrived, repeats=shared).model,
             now.model,
         )
         history = history.append(

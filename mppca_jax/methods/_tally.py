@@ -18,7 +18,7 @@ _TAIL_SIZE = 200
 _LEAST_EFFECTIVE_SIZE = 30
 _HEAVY_PARETO_K = 0.7
 # A heavy tail matters once a single sample holds this share of the estimate.
-_NOTABLE_SHARE = 0.02
+_NOTABLE_SHARE = 0.08
 
 
 def log_prior(x: Float[Array, "n dim"]) -> Float[Array, " n"]:
@@ -94,7 +94,17 @@ class Tally(eqx.Module):
     def meets(self, target_cov: float | None) -> Bool[Array, ""]:
         if target_cov is None:
             return jnp.bool_(False)
-        return (self.covs[0] <= target_cov) & (self.effective_sizes[0] >= _LEAST_EFFECTIVE_SIZE)
+        return (self._tail()[1] <= target_cov) & (self.effective_sizes[0] >= _LEAST_EFFECTIVE_SIZE)
+
+    def _tail(self) -> tuple[Array, Array]:
+        """The weights' Pareto shape k, and the coefficient of variation widened to allow for it.
+
+        The part of the sum expected beyond the largest weight drawn is k / (1 - k) times that
+        weight. The sample variance cannot see it, so it is added as a further error.
+        """
+        shape = pareto_shape(self.largest, self.effective_sizes[0])
+        bounded = jnp.clip(shape, 0, _HEAVY_PARETO_K)
+        return shape, jnp.hypot(self.covs[0], divide(bounded / (1 - bounded), self.sums[0, 0]))
 
     def record(self, history: History, margins: Array, log_weights: Array, **scalars: Array | float) -> History:
         """`history` with a row for the batch that was just added."""
@@ -134,8 +144,7 @@ class Tally(eqx.Module):
             saw_failure: whether any sample failed during the adaptation.
         """
         empty = self.sums[0, 0] == 0
-        size = self.effective_sizes[0]
-        shape = pareto_shape(self.largest, size)
+        size, (shape, cov) = self.effective_sizes[0], self._tail()
         target = jnp.inf if plan.target_cov is None else plan.target_cov
         status = first_status(
             (unresolved == Status.NOT_CONVERGED.value, Status.NOT_CONVERGED),
@@ -144,11 +153,11 @@ class Tally(eqx.Module):
             (missed | empty, Status.MISSED_MODE),
             (size < _LEAST_EFFECTIVE_SIZE, Status.TOO_FEW_FAILURES),
             ((shape > _HEAVY_PARETO_K) & (1 > _NOTABLE_SHARE * self.sums[0, 0]), Status.HEAVY_TAILS),
-            (self.covs[0] > target, Status.TARGET_NOT_REACHED),
+            (cov > target, Status.TARGET_NOT_REACHED),
         )
         return Outcome(
             self.log_probabilities[0],
-            self.covs[0],
+            cov,
             status,
             self.log_probabilities[1:],
             self.covs[1:],

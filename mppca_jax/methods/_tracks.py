@@ -5,8 +5,10 @@ from typing import Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float, Int
 
+from .._numerics import divide
 from ._base import next_threshold
 
 # With more margins than this, only their minimum is followed.
@@ -47,19 +49,42 @@ class Tracks(eqx.Module):
         zeros = jnp.zeros_like(self.stalls)
         return type(self)(self.threshold, self.log_probability, jnp.zeros_like(self.lowest), zeros, self.following | failed)
 
+    def quantiles(self, values: Float[Array, "tracks n"], fraction: float, eager: bool) -> tuple[Array, Array, Array]:
+        """The threshold that each margin's elite reaches, whether it can move, and its spread.
+
+        If `eager`, a threshold drops to 0 once half of its elite has failed.
+        """
+        size = values.shape[1]
+        # A margin's components draw only their share of the samples, so its elite is as small.
+        sharing = jnp.clip(jnp.sum(self.threshold > 0), 1, 4).astype(float)
+        wanted = jnp.ceil(fraction * size / sharing - 1e-3).astype(jnp.int32)
+        least = min(_LEAST_ELITE, max(int(fraction * size / 4), 1))
+        ordered = sort(values)
+        threshold, moving = jax.vmap(lambda row: next_threshold(row, wanted, least))(ordered)
+        if eager:
+            threshold = jnp.where(ordered[:, wanted // 2] <= 0, 0, threshold)
+        return threshold, moving, ordered[:, size // 2] - ordered[:, size // 50]
+
+    def slow_since(self, before: Self, fraction: float) -> tuple[Bool[Array, ""], Array]:
+        """Whether a margin gained less than its elite should, and a guess at the log-probability.
+
+        The guess extends each margin's last step to 0, on the scale of normal quantiles.
+        """
+        gain = before.log_probability - self.log_probability
+        stepped = (self.threshold > 0) & jnp.isfinite(before.threshold) & (before.threshold > 0)
+        now, then = (-ndtri(jnp.exp(t.log_probability.clip(-30, -0.1))) for t in (self, before))
+        distance = now + self.threshold * divide(now - then, before.threshold - self.threshold)
+        distance = jnp.min(jnp.where(self.following, jnp.where(stepped, distance, now), jnp.inf))
+        return jnp.any(stepped & (gain < -jnp.log(1.25 * fraction))), -0.5 * distance**2 - 2
+
     def advance(
-        self, values: Float[Array, "tracks n"], log_weights: Array, fraction: float, log_failure: Array
+        self, values: Array, threshold: Array, moving: Array, log_weights: Array, log_failure: Array
     ) -> tuple[Self, Float[Array, " n"]]:
-        """The next thresholds, and log-weights that give each margin's elite the same total.
+        """The tracks at the given `quantiles`, and log-weights with the same total for each elite.
 
         `log_failure` is the log-probability of the failures that are known, or -inf.
         """
         size = values.shape[1]
-        # A margin's components draw only their share of the samples, so its elite is as small.
-        sharing = jnp.clip(jnp.sum(self.following), 1, 4).astype(float)
-        wanted = jnp.ceil(fraction * size / sharing - 1e-3).astype(jnp.int32)
-        least = min(_LEAST_ELITE, max(int(fraction * size / 4), 1))
-        threshold, moving = jax.vmap(lambda row: next_threshold(row, wanted, least))(sort(values))
 
         def log_mass(elite: Array) -> Array:
             return jax.nn.logsumexp(jnp.where(elite, log_weights, -jnp.inf), axis=1) - jnp.log(size)

@@ -65,7 +65,7 @@ def lloyd(
 def merge(
     centres: Float[Array, "k dim"], sizes: Float[Array, " k"], reach: Array, noise: Array
 ) -> tuple[Float[Array, "k dim"], Float[Array, " k"]]:
-    """Join the closest pair, again and again, while its squared distance is within `reach`.
+    """Join the closest pair, again and again, while that adds less variance than `reach`.
 
     A centre of n points has a squared error of `noise` / n, which is no evidence of a separate
     cluster. A centre that was joined to another is left with size 0.
@@ -76,6 +76,8 @@ def merge(
         centres, sizes = carry
         error = divide(noise, sizes)
         gaps = jnp.sum((centres[:, None] - centres) ** 2, axis=2) - error[:, None] - error
+        # However small a cluster is, it stays apart at 3 standard deviations.
+        gaps *= jnp.maximum(divide(sizes[:, None] * sizes, (sizes[:, None] + sizes) ** 2), 1 / 9)
         gaps = jnp.where((slots[:, None] < slots) & (sizes[:, None] > 0) & (sizes > 0), gaps, jnp.inf)
         closest = jnp.argmin(gaps)
         close = jnp.min(gaps) < reach

@@ -7,10 +7,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._numerics import pick, relative_weights
 from ._mixture import LOG_TWO_PI
-from ._mppca import MPPCA, colour, log_density, project
+from ._mppca import MPPCA, centred, colour, log_density, project
 
 # The share of each component that goes to its wide twin.
-_WIDE_SHARE = 0.3
+_WIDE_SHARE = 0.4
 
 
 class Defended(eqx.Module):
@@ -19,9 +19,14 @@ class Defended(eqx.Module):
     A component alone gives weights of infinite variance once it is under half as wide as the
     prior. With a wide twin it can be as thin as the failure region. The twins share one projection
     of the samples, so this is half the work of the equal `MPPCA`.
+
+    Attributes:
+        twin_reach: a twin's mean over its component's. Below 1, the twin also covers the smaller
+            modes that branch off on the way out from the origin.
     """
 
     core: MPPCA
+    twin_reach: Float[Array, ""]
     prior_share: Float[Array, ""]
     prior_scale: Float[Array, ""]
 
@@ -35,7 +40,7 @@ class Defended(eqx.Module):
         weights = [share * part * core.weights for part in (1 - _WIDE_SHARE, _WIDE_SHARE)]
         return MPPCA(
             jnp.concatenate([*weights, self.prior_share[None]]),
-            jnp.concatenate([core.means, core.means, jnp.zeros_like(core.means[:1])]),
+            jnp.concatenate([core.means, self.twin_reach * core.means, jnp.zeros_like(core.means[:1])]),
             jnp.concatenate([core.basis, core.basis, jnp.zeros_like(core.basis[:1])]),
             jnp.concatenate(
                 [core.variances, self._wide_variances(), jnp.tile(prior_variance, (1, core.rank))]
@@ -49,12 +54,16 @@ class Defended(eqx.Module):
         choice = pick(flat.weights, jax.random.uniform(choice_key, shape))
         noise = jax.random.normal(noise_key, (*shape, flat.dim))
         component = jnp.where(choice < count, choice, choice - count)
-        return colour(self.core, noise, component, flat.variances[choice], flat.noise_variance[choice])
+        reach = jnp.where(choice < count, 1, self.twin_reach)
+        return colour(self.core, noise, component, flat.variances[choice], flat.noise_variance[choice], reach)
 
     def log_prob(self, x: Float[Array, "n dim"]) -> Float[Array, " n"]:
         core, variance = self.core, self.prior_scale**2
-        projection = project(core, x)
         prior = -0.5 * (jnp.sum(x**2, axis=1) / variance + core.dim * (jnp.log(variance) + LOG_TWO_PI))
-        twins = [log_density(core, *projection, v) for v in (core.variances, self._wide_variances())]
+        products = project(core, x)
+        twins = [
+            log_density(core, *centred(core, x, products, reach), variances)
+            for reach, variances in ((1, core.variances), (self.twin_reach, self._wide_variances()))
+        ]
         joint = jnp.log(self.flattened().weights)[:, None] + jnp.concatenate([*twins, prior[None]])
         return jnp.max(joint, axis=0) + jnp.log(jnp.sum(relative_weights(joint, axis=0), axis=0))

@@ -12,11 +12,10 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._numerics import divide, effective_size, einsum, matmul, normalize, relative_weights
-from . import _clustering, _subspace
+from . import _clustering, _regression, _subspace
 from ._mppca import MPPCA
 
-# One Gaussian of unit variance serves two clusters whose squared distance is below this.
-_MERGE_DISTANCE = 4.0
+_LEAST_WIDE = 1.3
 # Below 0.5 the weights' variance is infinite, and no twin widens this direction.
 _LEAST_NOISE_VARIANCE = 0.55
 # A narrow direction is widened to 1.3 v + 0.03, since its fitted orientation is not exact.
@@ -25,8 +24,9 @@ _NARROW_FACTOR, _NARROW_OFFSET = 1.3, 0.03
 
 class Fit(NamedTuple):
     model: MPPCA
-    responsibilities: Float[Array, "components n"]
+    memberships: Float[Array, "components n"]  # of every sample, weighted or not
     sizes: Float[Array, " components"]  # the effective number of samples behind each component
+    errors: Float[Array, " components"]  # the expected squared error of each mean
 
 
 def fit(
@@ -35,34 +35,36 @@ def fit(
     log_weights: Float[Array, " n"],
     previous: MPPCA,
     *,
+    scores: Float[Array, "m n"] | None = None,
     thin: Array | bool = True,
     repeats: Array | float = 1.0,
+    reach: Array | float = 1.0,
 ) -> Fit:
     """Fit as many components and directions as the data support, up to the shape of `previous`.
 
     Args:
         previous: a model fitted to other samples. Its means are shrunk toward, and so its
             evidence is kept.
+        scores: functions of the samples, if the weighted ones are those where some score is at
+            most 0. Where a score is nearly linear, its slope gives a mean's direction.
         thin: whether a component may be narrow along its own mean.
         repeats: how many of the samples are worth one independent sample.
+        reach: two clusters are merged if that adds less than this variance.
     """
     subspace_key, seed_key = jax.random.split(key)
+    member, even = jnp.isfinite(log_weights), _evened(log_weights)
+    size = effective_size(even) / repeats
     used = previous.weights > 0
     old_means = jnp.where(used[:, None], previous.means, 0)
-    known = _subspace.orthonormal_rows(old_means)
+    known = _subspace.orthonormal_rows(jnp.concatenate([old_means, _subspace.axes(x, even, size)]))
     hints = jnp.where(used[:, None, None], previous.basis.mT, 0).reshape(-1, previous.dim)
-
-    # Structure is sought with nearly even weights: one heavy sample would pass for a cluster.
-    member = jnp.isfinite(log_weights)
-    typical = divide(jnp.sum(jnp.where(member, log_weights, 0)), jnp.sum(member, dtype=x.dtype))
-    even = normalize(jnp.exp(jnp.minimum(log_weights - typical, 0)))
-    size = effective_size(even) / repeats
-    num_wide = max(previous.num_components - 2, previous.rank, 2)
+    num_wide = max(min(previous.num_components // 2, 10), previous.rank, 2)
     space = _subspace.informative(subspace_key, x, even, known, hints, num_wide, size)
+
     points = matmul(space, x.T)
-    shifted = used & jnp.any(old_means != 0, axis=1)
-    responsibilities = _cluster(seed_key, points, even, size, matmul(old_means, space.T), shifted)
-    responsibilities = jnp.where(member, responsibilities, 0)
+    given = jnp.any(old_means != 0, axis=1)
+    nearby = _cluster(seed_key, points, even, size, matmul(old_means, space.T), given, reach)
+    responsibilities = jnp.where(member, nearby, 0)
 
     weights = responsibilities * relative_weights(log_weights)
     shares = _capped(weights, jnp.sum(responsibilities, axis=1, keepdims=True))
@@ -70,19 +72,56 @@ def fit(
     raw_means = matmul(shares, x)
     spread = matmul(shares, jnp.sum(x**2, axis=1)) - jnp.sum(raw_means**2, axis=1)
     basis, variances, noise = _shape(space, points, shares, sizes, spread, previous.rank, thin)
-    means = _shrunk(raw_means, known, divide(noise, sizes))
+    error = noise / jnp.maximum(sizes, 1)
+    anchors = raw_means - _subspace.without(raw_means, known)
+    free = previous.dim - jnp.sum(known**2)
+    exact, slope_errors = jnp.zeros(len(sizes), bool), error
+    if scores is not None:
+        # Every sample nearer to a cluster than to the origin counts, whatever its weight.
+        own_score = jnp.argmax(matmul(responsibilities, (scores <= 0).T.astype(x.dtype)), axis=1)
+        closer = _clustering.closeness(points, matmul(raw_means, space.T)) > 0
+        slopes, angles = _regression.slopes(x, scores[own_score], jnp.where(closer, nearby, 0))
+        lengths = jnp.sum(raw_means * slopes, axis=1)
+        slope_errors = lengths**2 * jnp.minimum(angles, 1)
+        # A good slope replaces the old means, and their errors with them. A poor one joins them.
+        exact = (slope_errors < jnp.minimum(previous.dim * error / 2, 0.5)) & (lengths < -1)
+        novel = _subspace.without(slopes, known)
+        size = jnp.sum(novel**2, axis=1, keepdims=True)
+        anchors += novel * divide(jnp.sum(novel * raw_means, axis=1, keepdims=True), jnp.where(size > 1e-4, size, 0))
+        anchors = jnp.where(exact[:, None], lengths[:, None] * slopes, anchors)
+    means, errors = _shrunk(raw_means, anchors, jnp.where(exact, previous.dim - 1, free), error)
+    errors = jnp.where(exact, slope_errors, errors)
     model = MPPCA(normalize(jnp.sum(weights, axis=1)), means, basis, variances, noise)
-    return Fit(model, responsibilities, sizes)
+    return Fit(model, nearby, sizes, errors)
+
+
+def _evened(log_weights: Float[Array, " n"]) -> Float[Array, " n"]:
+    """Weights for finding structure, under which one heavy sample cannot pass for a cluster.
+
+    Half is spread evenly, so that every mode that is being sampled stays in view. Half leans
+    toward the heavy samples, which are those that the last proposal covered worst.
+    """
+    uniform = normalize(jnp.isfinite(log_weights).astype(log_weights.dtype))
+    finite = jnp.where(uniform > 0, log_weights, 0)
+    typical = jnp.sum(uniform * finite)
+    cap = typical + 1.5 * jnp.minimum(jnp.sum(uniform * jnp.abs(finite - typical)), 1.5)
+    return (uniform + normalize(jnp.exp(jnp.minimum(log_weights - cap, 0)))) / 2
 
 
 def _cluster(
-    key: PRNGKeyArray, points: Array, weights: Array, size: Array, centres: Array, given: Array
+    key: PRNGKeyArray, points: Array, weights: Array, size: Array, centres: Array, given: Array, reach: Array | float
 ) -> Float[Array, "components n"]:
     """Soft memberships in as many clusters as are far enough apart to need a component each."""
+    # Clusters can differ only along directions in which the samples are wider than noise.
+    offsets = points - matmul(points, weights)[:, None]
+    values, vectors = jnp.linalg.eigh(matmul(offsets * weights, offsets.T))
+    wide = values > jnp.maximum(_subspace.noise_edges(jnp.sum(values > 1e-3), size)[1], _LEAST_WIDE)
+    vectors = jnp.where(wide, vectors, 0)
+    points, centres = matmul(vectors.T, points), matmul(centres, vectors)
+
     centres = _clustering.seed(key, points, weights, centres, given)
-    centres, mass = _clustering.lloyd(points, weights, centres, steps=4)
-    rank = jnp.sum(jnp.any(points != 0, axis=1), dtype=points.dtype)
-    centres, sizes = _clustering.merge(centres, mass * size, _MERGE_DISTANCE, 2 * rank)
+    centres, mass = _clustering.lloyd(points, weights, centres, steps=3)
+    centres, sizes = _clustering.merge(centres, mass * size, reach, 2 * jnp.sum(wide, dtype=points.dtype))
     scores = _clustering.closeness(points, centres) + jnp.log(sizes)[:, None]
     return normalize(relative_weights(scores, axis=0), axis=0)
 
@@ -96,12 +135,14 @@ def _capped(weights: Float[Array, "k n"], counts: Float[Array, "k 1"]) -> Float[
     return normalize(jnp.minimum(weights, cap))
 
 
-def _shrunk(means: Array, known: Array, error: Float[Array, " k"]) -> Array:
-    """James-Stein shrinkage toward the span of `known`; `error` is each coordinate's variance."""
-    novel = _subspace.without(means, known)
-    free = jnp.maximum(means.shape[1] - jnp.sum(known**2) - 2, 0)
-    noise_share = jnp.minimum(divide(free * error, jnp.sum(novel**2, axis=1)), 1)
-    return means - noise_share[:, None] * novel
+def _shrunk(means: Array, anchors: Array, free: Array | int, error: Array) -> tuple[Array, Array]:
+    """James-Stein shrinkage toward `anchors`, and the squared error that is left.
+
+    The means differ from the anchors in `free` directions, with variance `error` in each.
+    """
+    novel, noise = means - anchors, jnp.maximum(free - 2, 0) * error
+    noise_share = jnp.minimum(divide(noise, jnp.sum(novel**2, axis=1)), 1)
+    return means - noise_share[:, None] * novel, noise * jnp.maximum(1 - noise_share, 0.3)
 
 
 def _shape(
@@ -111,8 +152,9 @@ def _shape(
     width, dim = space.shape
     identity = jnp.eye(width, dtype=space.dtype)
     centres = matmul(shares, points.T)
-    products = (points[:, None] * points).reshape(width**2, -1)
-    covariance = matmul(shares, products.T).reshape(-1, width, width) - centres[:, None] * centres[..., None]
+    offsets = points - centres[..., None]
+    covariance = matmul((shares[:, None] * offsets).reshape(-1, points.shape[1]), points.T)
+    covariance = covariance.reshape(-1, width, width)
     present = jnp.sum(space**2, axis=1) > 0.5
     inside = jnp.sum(present, dtype=space.dtype)
 

@@ -74,7 +74,7 @@ class MPPCA(_mixture.Mixture):
         return colour(self, noise, component, self.variances[component], self.noise_variance[component])
 
     def _expect(self, x: Array) -> tuple[Array, Any]:
-        distances, coordinates = project(self, x)
+        distances, coordinates = centred(self, x, project(self, x))
         # |x|^2 - 2 x.m + |m|^2 cancels when a mean is far from 0 for its spread.
         far = jnp.any(jnp.sum(self.means**2, axis=1) > (1e3 + self.dim) * self.noise_variance)
         distances = when(far, lambda _: lax.map(lambda m: jnp.sum((x - m) ** 2, 1), self.means), distances)
@@ -138,17 +138,21 @@ def _directions(model: MPPCA) -> Float[Array, "components 1+rank dim"]:
     return jnp.concatenate([model.means[:, None], model.basis.mT], axis=1)
 
 
-def project(model: MPPCA, x: Array) -> tuple[Float[Array, "k n"], Float[Array, "k rank n"]]:
-    """|x - m|^2 and U^T (x - m) for every component, from one matrix product."""
+def project(model: MPPCA, x: Array) -> Float[Array, "components 1+rank n"]:
+    """m^T x and U^T x for every component, as one matrix product."""
     directions = _directions(model)
-    products = matmul(directions.reshape(-1, model.dim), x.T).reshape(*directions.shape[:2], len(x))
-    offsets = jnp.sum(directions * model.means[:, None], axis=2, keepdims=True)
-    distances = jnp.sum(x**2, axis=1) - 2 * products[:, 0] + offsets[:, 0]
+    return matmul(directions.reshape(-1, model.dim), x.T).reshape(*directions.shape[:2], len(x))
+
+
+def centred(model: MPPCA, x: Array, products: Array, reach: Array | float = 1) -> tuple[Array, Array]:
+    """|x - c m|^2 and U^T (x - c m) from the output of `project`, where c is `reach`."""
+    offsets = reach * jnp.sum(_directions(model) * model.means[:, None], axis=2, keepdims=True)
+    distances = jnp.sum(x**2, axis=1) + reach * (offsets[:, 0] - 2 * products[:, 0])
     return distances, products[:, 1:] - offsets[:, 1:]
 
 
 def log_density(model: MPPCA, distances: Array, coordinates: Array, variances: Array) -> Array:
-    """Each component's log-density from the output of `project`, with the given `variances`."""
+    """Each component's log-density from the output of `centred`, with the given `variances`."""
     noise = model.noise_variance[:, None]
     log_determinant = model.dim * jnp.log(noise) + jnp.sum(jnp.log(variances / noise), 1, keepdims=True)
     excess = 1 / variances - 1 / noise
@@ -163,17 +167,16 @@ def colour(
     component: Array,
     variances: Float[Array, "n rank"],
     noise_variance: Float[Array, " n"],
+    reach: Array | float = 1,
 ) -> Float[Array, "n dim"]:
-    """m + s z + U (sqrt(v) - s) U^T z, by two products and with no matrix per sample.
+    """c m + s z + U (sqrt(v) - s) U^T z, by two products and with no matrix per sample.
 
-    A row whose `component` is out of range gets s z alone.
+    c is `reach`. A row whose `component` is out of range gets s z alone.
     """
-    directions = _directions(model)
-    flat = directions.reshape(-1, model.dim)
-    along = matmul(flat, noise.T).reshape(*directions.shape[:2], len(noise))
+    flat, along = _directions(model).reshape(-1, model.dim), project(model, noise)
     scale = jnp.sqrt(noise_variance)
     stretch = jnp.pad(jnp.sqrt(variances.T) - scale, ((1, 0), (0, 0)))
     is_mean = (jnp.arange(1 + model.rank) == 0)[:, None]
     member = component == jnp.arange(model.num_components)[:, None, None]
-    factors = jnp.where(member, jnp.where(is_mean, 1, stretch * along), 0)
+    factors = jnp.where(member, jnp.where(is_mean, reach, stretch * along), 0)
     return scale[:, None] * noise + matmul(factors.reshape(len(flat), len(noise)).T, flat)

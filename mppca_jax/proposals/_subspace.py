@@ -1,5 +1,6 @@
 """Find the few directions in which weighted samples provably differ from isotropic noise."""
 
+import math
 from collections.abc import Callable
 
 import jax
@@ -9,11 +10,12 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._numerics import divide, matmul
 
+_NUM_AXES = 4
 _NUM_NARROW = 3
 _KRYLOV_BLOCK = 4
 _KRYLOV_DEPTH = 8
 # How far beyond the edge of pure noise an eigenvalue must lie, as a factor.
-_EDGE_MARGIN = 1.2
+_EDGE_MARGIN = 1.12
 
 
 def orthonormal_rows(rows: Float[Array, "m dim"]) -> Float[Array, "m dim"]:
@@ -31,8 +33,21 @@ def without(rows: Array, orthonormal: Array) -> Array:
 
 def noise_edges(dim: Array | int, size: Array) -> tuple[Array, Array]:
     """The range of the sample eigenvalues of unit noise (Marchenko and Pastur), with a margin."""
-    ratio = jnp.sqrt(dim / jnp.maximum(size, 1e-3))
+    ratio = jnp.sqrt(jnp.asarray(dim, size.dtype) / jnp.maximum(size, 1e-3))
     return jnp.maximum(1 - ratio, 0) ** 2 / _EDGE_MARGIN, (1 + ratio) ** 2 * _EDGE_MARGIN
+
+
+def axes(x: Float[Array, "n dim"], weights: Float[Array, " n"], size: Array) -> Float[Array, "a dim"]:
+    """Unit rows for the few single inputs whose mean or variance has provably changed, else zeros.
+
+    Testing an axis takes about log(dim) samples, where finding a free direction takes about dim.
+    """
+    dim = x.shape[1]
+    mean, square = matmul(weights, x), matmul(weights, x**2)
+    # Twice the log-likelihood ratio against N(0, 1): chi-squared with 2 degrees of freedom.
+    evidence = size * (square - 1 - jnp.log(jnp.maximum(square - mean**2, 1e-3)))
+    evidence, chosen = lax.top_k(evidence, min(_NUM_AXES, dim))
+    return jnp.where(evidence[:, None] > 2 * math.log(dim) + 10, jax.nn.one_hot(chosen, dim, dtype=x.dtype), 0)
 
 
 def informative(

@@ -1,0 +1,44 @@
+"""The slope of a response within each cluster, by least squares."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._numerics import divide, matmul, normalize
+
+# Each step of conjugate gradients multiplies the squared error by about dim / n.
+_STEPS = 4
+_LEAST_SAMPLES_PER_DIMENSION = 1.5
+
+
+def slopes(
+    x: Float[Array, "n dim"], responses: Float[Array, "k n"], members: Float[Array, "k n"]
+) -> tuple[Float[Array, "k dim"], Float[Array, " k"]]:
+    """The unit direction of each cluster's linear fit, and its expected squared error.
+
+    A cluster with too few members, or a constant response, gets zeros and an infinite error.
+    """
+    shares = normalize(members)
+
+    def centred(rows: Array) -> Array:
+        return rows - jnp.sum(shares * rows, axis=1, keepdims=True)
+
+    def power(rows: Array) -> Array:
+        return jnp.sum(shares * rows**2, axis=1, keepdims=True)
+
+    def step(_: int, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        slope, residual, direction, last_size = carry
+        gradient = matmul(shares * residual, x)
+        size = jnp.sum(gradient**2, axis=1, keepdims=True)
+        direction = gradient + divide(size, last_size) * direction
+        change = centred(matmul(direction, x.T))
+        length = divide(size, power(change))
+        return slope + length * direction, residual - length * change, direction, size
+
+    zeros = jnp.zeros((len(members), x.shape[1]), x.dtype)
+    slope, residual, *_ = lax.fori_loop(0, _STEPS, step, (zeros, centred(responses), zeros, zeros[:, :1]))
+    size, count = jnp.sum(slope**2, axis=1), jnp.sum(members, axis=1)
+    ratio = x.shape[1] / jnp.maximum(count, _LEAST_SAMPLES_PER_DIMENSION * x.shape[1])
+    error = divide(power(residual)[:, 0], size) * ratio / (1 - ratio) ** 2 + ratio**_STEPS
+    usable = count > _LEAST_SAMPLES_PER_DIMENSION * x.shape[1] + 10
+    return divide(slope, jnp.sqrt(size * usable)[:, None]), jnp.where(usable & (size > 0), error, jnp.inf)
