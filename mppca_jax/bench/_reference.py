@@ -8,14 +8,20 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from .._files import atomic_write
-from ..problems import Problem
+from ..problems import Problem, Scalar
 
 _CHUNK = 16_384
 _SEED = 7_654_321  # apart from the trials' seeds
 
 
-def reference_failures(problem: Problem, path: Path, count: int) -> tuple[np.ndarray, int]:
+def base_problem(problem: Problem) -> Problem:
+    return problem.problem if isinstance(problem, Scalar) else problem
+
+
+def reference_failures(problem: Problem, cache: Path, count: int) -> tuple[np.ndarray, int]:
     """The first `count` failures of a fixed stream of samples, and how many samples are cached."""
+    name = "_".join(map(str, (type(problem).__name__, *vars(problem).values())))
+    path = cache / "references" / f"{name.lower()}.npz"
     failures, chunks = np.empty((0, problem.dim), np.float32), 0
     if path.exists():
         with np.load(path) as saved:

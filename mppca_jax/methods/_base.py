@@ -134,7 +134,7 @@ def has_floor(ordered: Float[Array, "... n"]) -> Bool[Array, "..."]:
     """Whether sorted costs pile up on a positive lowest value, with no tail toward failure."""
     size = ordered.shape[-1]
     lowest, tenth, middle = ordered[..., 0], ordered[..., size // 10], ordered[..., size // 2]
-    return (lowest > 0) & (tenth - lowest <= jnp.minimum(0.01 * lowest, middle - tenth))
+    return (lowest > 0) & (tenth - lowest <= jnp.minimum(0.03 * lowest, middle - tenth))
 
 
 def next_threshold(ordered: Float[Array, " n"], wanted: Array | int, least: int) -> tuple[Array, Array]:

@@ -24,8 +24,9 @@ _ADAPT, _PROBE, _FINAL, _STOPPED = range(4)
 _LEAST_BATCH = 40
 _LEAST_FAILURES = 10
 # The shares of the budget that may go to reaching threshold 0, and to refining the fit there.
-_REACHING_SHARE, _REFINING_SHARE = 0.8, 0.65
-_CHECKING_SHARE = 0.45  # to a second probe
+_REACHING_SHARE, _REFINING_SHARE = 0.8, 0.67
+_CHECKING_SHARE = 0.5  # to a second probe
+_MAX_PROBES = 4
 _WARM_PRIOR_SHARE = 0.3
 # A component with less than this share of its margin's probability is dropped.
 _LEAST_SHARE = 1e-4
@@ -40,9 +41,13 @@ class Search(eqx.Module):
     tracks: Tracks
     prior_share: Array
     log_failure: Array  # the last level's estimate, or -inf if it had too few failures
+    failure_rate: Array  # the share of its samples that failed
     unresolved: Array  # a status that says why the last level cannot be the final one, or OK
     probe_scale: Array  # 1 until there has been a probe
     checked: Array  # whether there has been one at the bottom
+    crowded: Array  # whether the last probe was full of new failures
+    num_probes: Array
+    scouting: Array  # whether the model holds scouts that no level has weighed yet
     refits: Array  # levels at threshold 0 since the last new component
     refit_pays: Array
     valid_below: Array
@@ -89,7 +94,7 @@ class CrossEntropy(_fitting.MixtureMethod):
 
     def schedule(self, dim: int, max_evaluations: int | None, multiple: int) -> tuple[int, int]:
         if max_evaluations is None:
-            wanted = max(25 * dim, 1000)
+            wanted = max(25 * dim, 2000)
         else:
             wanted = min(max_evaluations / 12, max(50 * dim, 5000))
         wanted = max(min(wanted, 25_000, 5e7 / dim), _LEAST_BATCH)
@@ -114,9 +119,13 @@ class CrossEntropy(_fitting.MixtureMethod):
             tracks=Tracks.start(plan.num_margins),
             prior_share=jnp.asarray(prior_share, float),
             log_failure=jnp.asarray(-jnp.inf, float),
+            failure_rate=jnp.zeros(()),
             unresolved=jnp.int32(Status.NOT_CONVERGED),
             probe_scale=jnp.ones(()),
             checked=jnp.bool_(False),
+            crowded=jnp.bool_(False),
+            num_probes=jnp.int32(0),
+            scouting=jnp.bool_(False),
             refits=jnp.zeros(()),
             refit_pays=jnp.bool_(True),
             valid_below=jnp.asarray(jnp.inf, float),
@@ -135,6 +144,7 @@ class CrossEntropy(_fitting.MixtureMethod):
             search.tracks.arrived,
             jnp.where(probing, 1, search.prior_share),
             jnp.where(probing, search.probe_scale, 1),
+            search.scouting & (search.stage == _ADAPT),
         )
 
     def propose(self, plan: Plan, state: CrossEntropyState, key: PRNGKeyArray) -> Array:
@@ -189,7 +199,8 @@ class CrossEntropy(_fitting.MixtureMethod):
         tracks, targets = search.tracks.advance(values, quantiles, moving, log_weights, log_failure)
         # A probe on the way down takes its elite. One at the bottom takes only what is new.
         early = ~search.tracks.arrived
-        sighted = jnp.any(values <= jnp.where(early & moving, quantiles, 0)[:, None], axis=0)
+        limits = jnp.where(probing, jnp.where(early & moving, quantiles, 0), tracks.threshold)
+        sighted = novel = jnp.any(values <= limits[:, None], axis=0)
 
         data, previous = x, search.model
         if self._explores and isinstance(previous, MPPCA):
@@ -197,14 +208,13 @@ class CrossEntropy(_fitting.MixtureMethod):
             novel = sighted & (early | ~_probe.explained(previous, x))
             targets = jnp.where(probing, jnp.where(novel, 0, -jnp.inf), targets)
             previous = _fitting.with_weights(previous, jnp.where(probing, 0, previous.weights))
-        scores = jnp.clip(divide(values - tracks.threshold[:, None], spread[:, None]), -10, 10)
-        scores = jnp.where(probing, 0, scores)
-        reach = jnp.where(probing, _probe.MERGE_REACH, 1)
-        fit = self._fit(key, data, targets, previous, scores=scores, thin=tracks.arrived, reach=reach)
+        scores = jnp.clip(divide(values - limits[:, None], spread[:, None]), -10, 10)
+        scores = jnp.where(spread[:, None] > 0, scores, jnp.where(values > limits[:, None], 1, -1))
+        fit = self._fit(key, data, targets, previous, scores=scores, thin=tracks.arrived, bold=probing | (search.scouting & (jnp.sum(search.model.weights > 0) > 8)))
 
         after = self._after_level(plan, search, tracks, fit, jnp.isfinite(targets).astype(float), failure_log_weights, log_failure)
         if self._explores:
-            after = select(probing, self._after_probe(plan, search, fit, values, jnp.sum(sighted, dtype=float)), after)
+            after = select(probing, self._after_probe(plan, search, fit, values, jnp.sum(sighted, dtype=float), jnp.sum(novel & failed)), after)
         heavier = failure_log_weights > search.witness_log_weights
         after = dataclasses.replace(
             after,
@@ -245,7 +255,9 @@ class CrossEntropy(_fitting.MixtureMethod):
 
         # The next refit cuts the weights' relative variance by about this much, and costs a batch.
         refits = jnp.where(tracks.arrived, search.refits + 1, 0)
-        error = jnp.sum(model.weights * jnp.minimum(fit.errors, 10)) + 0.1
+        used = model.weights > 0.003
+        errors = jnp.minimum(fit.errors, 10)
+        error = jnp.maximum(jnp.sum(model.weights * errors), jnp.max(jnp.where(used, errors, 0)) / 2) + 0.1
         left = (plan.max_batches - 1 - search.level).astype(float)
         if plan.target_cov is not None:
             needed = divide(plan.target_cov**-2, effective_size(failure_weights))
@@ -265,10 +277,10 @@ class CrossEntropy(_fitting.MixtureMethod):
         # After an early probe, the last one is needed only if that one did not reach far enough.
         needed = (scale > 1.15 * search.probe_scale) | (search.probe_scale == 1)
         checks = ~search.checked & (rare | ~found) & self._affords(plan, search, 1)
-        checks &= needed | self._affords(plan, search, _CHECKING_SHARE)
+        checks &= needed | self._affords(plan, search, _CHECKING_SHARE) | (search.crowded & self._affords(plan, search, _REACHING_SHARE - 0.05))
         probes = self._explores & jnp.where(going_on, slow & (search.probe_scale == 1), checks)
         refines = self._explores & refit_pays & self._affords(plan, search, _REFINING_SHARE)
-        hopeless = tracks.arrived & (failure_rate == 0) & ~jnp.any(jnp.isfinite(search.witness_log_weights))
+        hopeless = tracks.arrived & (failure_rate == 0)
         stage = jnp.select([probes, going_on | refines, hopeless], [_PROBE, _ADAPT, _STOPPED], _FINAL)
         return dataclasses.replace(
             search,
@@ -277,6 +289,8 @@ class CrossEntropy(_fitting.MixtureMethod):
             tracks=tracks,
             prior_share=_fitting.prior_share_for(jnp.where(tracks.arrived, log_failure, -jnp.inf)),
             log_failure=log_failure,
+            failure_rate=failure_rate,
+            scouting=jnp.bool_(False),
             unresolved=unresolved,
             probe_scale=jnp.where(probes, scale, search.probe_scale),
             checked=search.checked | (probes & ~going_on),
@@ -285,18 +299,19 @@ class CrossEntropy(_fitting.MixtureMethod):
             valid_below=jnp.min(tracks.threshold),
         )
 
-    def _after_probe(self, plan: Plan, search: Search, fit: Any, values: Array, num_sighted: Array) -> Search:
+    def _after_probe(self, plan: Plan, search: Search, fit: Any, values: Array, num_sighted: Array, num_new: Array) -> Search:
         assert isinstance(search.model, MPPCA)
         model, scouting = _probe.with_scouts(search.model, fit.model, fit.sizes, search.probe_scale, num_sighted)
+        crowded = scouting & (num_new > _probe.CROWDED * plan.batch_size)
         counts = jnp.sum(values <= 0, axis=1)
         blind = search.checked & ~jnp.isfinite(search.log_failure) & ~scouting
-        widens = blind & (search.probe_scale < _probe.LAST_BLIND_SCALE) & self._affords(plan, search, _REACHING_SHARE)
+        widens = blind & (num_sighted < 0.05 * plan.batch_size) & (search.probe_scale < _probe.LAST_BLIND_SCALE) & self._affords(plan, search, _REACHING_SHARE)
         adapts = jnp.where(
             scouting | ~search.checked,
             self._affords(plan, search, _REACHING_SHARE),
             search.refit_pays & self._affords(plan, search, _REFINING_SHARE),
         )
-        hopeless = blind & jnp.all(counts == 0) & ~jnp.any(jnp.isfinite(search.witness_log_weights))
+        hopeless = blind & (search.failure_rate == 0)
         stage = jnp.select([widens, adapts, hopeless], [_PROBE, _ADAPT, _STOPPED], _FINAL)
         return dataclasses.replace(
             search,
@@ -305,6 +320,10 @@ class CrossEntropy(_fitting.MixtureMethod):
             tracks=select(scouting, search.tracks.resumed(counts > 0), search.tracks),
             probe_scale=jnp.where(widens, search.probe_scale + 1, search.probe_scale),
             refits=jnp.where(scouting, 0, search.refits),
+            checked=search.checked & ~(crowded & (search.num_probes < _MAX_PROBES - 1)),
+            crowded=crowded,
+            scouting=scouting,
+            num_probes=search.num_probes + 1,
         )
 
     def done(self, plan: Plan, state: CrossEntropyState) -> Array:

@@ -21,6 +21,7 @@ _DEFAULT_RANK = 4
 _PAPER_TOLERANCE = 1e-5
 # The part of the mixing weights that is spread evenly, which protects small modes.
 _EVEN_ON_THE_WAY, _EVEN_AT_THE_END = 0.4, 0.25
+_EVEN_ON_TRIAL = 0.8  # while new components have yet to show what they are worth
 _TWIN_REACH = 0.8
 PRIOR_SHARE = 0.04
 
@@ -84,13 +85,14 @@ class MixtureMethod(Method):
         return _guarded.Fit(model, responsibilities, sizes, divide(model.dim, sizes))
 
     def _sampler(
-        self, model: MPPCA | GMM, arrived: Array, prior_share: Array | float, prior_scale: Array | float = 1.0
+        self, model: MPPCA | GMM, arrived: Array, prior_share: Array | float, prior_scale: Array | float = 1.0, on_trial: Array | bool = False
     ) -> Defended | MPPCA | GMM:
         """What samples are drawn from: a guarded model with its defences, a plain one as it is."""
         if not (isinstance(model, MPPCA) and self.guarded):
             return model
         even = jnp.where(arrived, _EVEN_AT_THE_END, _EVEN_ON_THE_WAY)
-        reach = jnp.where(arrived, _TWIN_REACH, 1).astype(float)
+        even = jnp.where(on_trial, _EVEN_ON_TRIAL, even)
+        reach = jnp.where(arrived & jnp.logical_not(on_trial), _TWIN_REACH, 1).astype(float)
         used = (model.weights > 0).astype(float)
         weights = (1 - even) * model.weights + even * divide(used, jnp.sum(used))
         return Defended(with_weights(model, weights), reach, jnp.asarray(prior_share, float), jnp.asarray(prior_scale, float))

@@ -226,7 +226,7 @@ def _pooled(state: SubsetState) -> Pool:
     descent, pool = state.descent, state.pool
     chains = len(descent.roots)
     rate = divide(jnp.sum(descent.hits, axis=1), chains * state.chains.position.astype(float))
-    log_estimates = descent.log_probability + jnp.log(rate)
+    log_estimates = descent.log_probability + jnp.log(jnp.where(rate > 1 - 1e-6, 1, rate))
     concentration = jnp.sum(_family_shares(descent.roots, descent.hits) ** 2, axis=1)
     # The last factor widens the interval as Student's t would, when few families are left.
     variance = jnp.maximum(concentration - 1 / chains, 0) * (1 + 4 * concentration)

@@ -80,7 +80,8 @@ class Tally(eqx.Module):
 
     @property
     def log_probabilities(self) -> Float[Array, " events"]:
-        return self.shift + jnp.log(divide(self.sums[0], self.num_samples))
+        mean = jnp.where(self.sums[0] == self.num_samples, 1, divide(self.sums[0], self.num_samples))
+        return self.shift + jnp.log(mean)
 
     @property
     def effective_sizes(self) -> Float[Array, " events"]:

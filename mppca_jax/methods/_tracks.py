@@ -52,7 +52,8 @@ class Tracks(eqx.Module):
     def quantiles(self, values: Float[Array, "tracks n"], fraction: float, eager: bool) -> tuple[Array, Array, Array]:
         """The threshold that each margin's elite reaches, whether it can move, and its spread.
 
-        If `eager`, a threshold drops to 0 once half of its elite has failed.
+        If `eager`, a threshold drops to 0 once half of its elite has failed, and stays there while
+        a few samples fail.
         """
         size = values.shape[1]
         # A margin's components draw only their share of the samples, so its elite is as small.
@@ -63,6 +64,7 @@ class Tracks(eqx.Module):
         threshold, moving = jax.vmap(lambda row: next_threshold(row, wanted, least))(ordered)
         if eager:
             threshold = jnp.where(ordered[:, wanted // 2] <= 0, 0, threshold)
+            threshold = jnp.where((self.threshold == 0) & (ordered[:, 2 * least] <= 0), 0, threshold)
         return threshold, moving, ordered[:, size // 2] - ordered[:, size // 50]
 
     def slow_since(self, before: Self, fraction: float) -> tuple[Bool[Array, ""], Array]:

@@ -11,11 +11,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._numerics import divide, effective_size, einsum, matmul, normalize, relative_weights
+from .._numerics import divide, effective_size, einsum, matmul, normalize, relative_weights, when
 from . import _clustering, _regression, _subspace
 from ._mppca import MPPCA
 
 _LEAST_WIDE = 1.3
+_LABEL_DISTANCE = 4.0
+_GUESSING_SAMPLES_PER_DIMENSION = 3
+# Failures are thin along their mean, so memberships are sharper than a unit Gaussian says.
+_SHARPNESS = 1.5
 # Below 0.5 the weights' variance is infinite, and no twin widens this direction.
 _LEAST_NOISE_VARIANCE = 0.55
 # A narrow direction is widened to 1.3 v + 0.03, since its fitted orientation is not exact.
@@ -38,7 +42,7 @@ def fit(
     scores: Float[Array, "m n"] | None = None,
     thin: Array | bool = True,
     repeats: Array | float = 1.0,
-    reach: Array | float = 1.0,
+    bold: Array | bool = False,
 ) -> Fit:
     """Fit as many components and directions as the data support, up to the shape of `previous`.
 
@@ -49,7 +53,7 @@ def fit(
             most 0. Where a score is nearly linear, its slope gives a mean's direction.
         thin: whether a component may be narrow along its own mean.
         repeats: how many of the samples are worth one independent sample.
-        reach: two clusters are merged if that adds less than this variance.
+        bold: report clusters on weaker evidence, for a caller that will test them afterwards.
     """
     subspace_key, seed_key = jax.random.split(key)
     member, even = jnp.isfinite(log_weights), _evened(log_weights)
@@ -58,12 +62,17 @@ def fit(
     old_means = jnp.where(used[:, None], previous.means, 0)
     known = _subspace.orthonormal_rows(jnp.concatenate([old_means, _subspace.axes(x, even, size)]))
     hints = jnp.where(used[:, None, None], previous.basis.mT, 0).reshape(-1, previous.dim)
-    num_wide = max(min(previous.num_components // 2, 10), previous.rank, 2)
-    space = _subspace.informative(subspace_key, x, even, known, hints, num_wide, size)
+    num_wide = max(min(2 * previous.num_components // 3, 12), previous.rank, 2)
+    # With enough samples, clusters can be found from directions that are not proven one by one.
+    guesses = bold & (size > _GUESSING_SAMPLES_PER_DIMENSION * previous.dim)
+    space = _subspace.informative(subspace_key, x, even, known, hints, num_wide, size, guesses)
 
     points = matmul(space, x.T)
     given = jnp.any(old_means != 0, axis=1)
-    nearby = _cluster(seed_key, points, even, size, matmul(old_means, space.T), given, reach)
+    reach = jnp.where(guesses, 0.3, jnp.where(bold, 0.6, 1.0)).astype(x.dtype)
+    nearby = _cluster(seed_key, points, scores, even, size, matmul(old_means, space.T), given, reach)
+    if scores is None or len(scores) == 1:
+        nearby = when(guesses, lambda nearby: _reassigned(x, even, nearby), nearby)
     responsibilities = jnp.where(member, nearby, 0)
 
     weights = responsibilities * relative_weights(log_weights)
@@ -79,7 +88,7 @@ def fit(
     if scores is not None:
         # Every sample nearer to a cluster than to the origin counts, whatever its weight.
         own_score = jnp.argmax(matmul(responsibilities, (scores <= 0).T.astype(x.dtype)), axis=1)
-        closer = _clustering.closeness(points, matmul(raw_means, space.T)) > 0
+        closer = _clustering.closeness(x.T, _shrunk(raw_means, anchors, free, error)[0]) > 0
         slopes, angles = _regression.slopes(x, scores[own_score], jnp.where(closer, nearby, 0))
         lengths = jnp.sum(raw_means * slopes, axis=1)
         slope_errors = lengths**2 * jnp.minimum(angles, 1)
@@ -109,7 +118,7 @@ def _evened(log_weights: Float[Array, " n"]) -> Float[Array, " n"]:
 
 
 def _cluster(
-    key: PRNGKeyArray, points: Array, weights: Array, size: Array, centres: Array, given: Array, reach: Array | float
+    key: PRNGKeyArray, points: Array, scores: Array | None, weights: Array, size: Array, centres: Array, given: Array, reach: Array | float
 ) -> Float[Array, "components n"]:
     """Soft memberships in as many clusters as are far enough apart to need a component each."""
     # Clusters can differ only along directions in which the samples are wider than noise.
@@ -119,11 +128,39 @@ def _cluster(
     vectors = jnp.where(wide, vectors, 0)
     points, centres = matmul(vectors.T, points), matmul(centres, vectors)
 
-    centres = _clustering.seed(key, points, weights, centres, given)
-    centres, mass = _clustering.lloyd(points, weights, centres, steps=3)
-    centres, sizes = _clustering.merge(centres, mass * size, reach, 2 * jnp.sum(wide, dtype=points.dtype))
-    scores = _clustering.closeness(points, centres) + jnp.log(sizes)[:, None]
-    return normalize(relative_weights(scores, axis=0), axis=0)
+    if scores is not None and len(scores) > 1:
+        # Which score is lowest becomes a coordinate, so that no cluster mixes two of them.
+        labels = _LABEL_DISTANCE * jax.nn.one_hot(jnp.argmin(scores, axis=0), len(scores), axis=0, dtype=points.dtype)
+        owned = normalize(_clustering.nearest(points, centres) * weights)
+        points = jnp.concatenate([points, labels])
+        centres = jnp.concatenate([centres, matmul(owned, labels.T)], axis=1)
+
+    def regroup(carry: tuple[Array, Array], key: PRNGKeyArray) -> tuple[tuple[Array, Array], None]:
+        centres = _clustering.seed(key, points, weights, carry[0], carry[1] > 0, candidates=3)
+        centres, mass = _clustering.lloyd(points, weights, centres, steps=2)
+        return _clustering.merge(centres, mass * size, reach, 2 * jnp.sum(wide, dtype=points.dtype)), None
+
+    # The second round reuses the slots that merging freed.
+    (centres, sizes), _ = lax.scan(regroup, (centres, given.astype(points.dtype)), jax.random.split(key))
+    closeness = _clustering.closeness(points, centres) + jnp.log(sizes)[:, None]
+    return normalize(relative_weights(closeness, axis=0), axis=0)
+
+
+def _reassigned(x: Array, weights: Array, memberships: Array) -> Float[Array, "components n"]:
+    """Refine memberships by EM in the full space. No sample votes for its own cluster."""
+
+    def step(_: int, memberships: Array) -> Array:
+        mass = memberships * weights
+        shares = normalize(mass)
+        means = matmul(shares, x)
+        noise = x.shape[1] * jnp.sum(shares**2, axis=1, keepdims=True)
+        length = jnp.sum(means**2, axis=1, keepdims=True)
+        signal = jnp.maximum(length - noise, 0)
+        closeness = divide(signal, length) * (matmul(means, x.T) - shares * jnp.sum(x**2, axis=1) - signal / 2)
+        closeness = _SHARPNESS * closeness + jnp.log(jnp.sum(mass, axis=1, keepdims=True))
+        return normalize(relative_weights(closeness, axis=0), axis=0)
+
+    return lax.fori_loop(0, 12, step, memberships)
 
 
 def _capped(weights: Float[Array, "k n"], counts: Float[Array, "k 1"]) -> Float[Array, "k n"]:

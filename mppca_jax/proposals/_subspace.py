@@ -58,11 +58,12 @@ def informative(
     hints: Float[Array, "h dim"],
     num_wide: int,
     size: Array,
+    guesses: Array,
 ) -> Float[Array, "r dim"]:
     """Orthonormal or zero rows: `known`, the mean, and both ends of the spectrum beyond noise.
 
     `weights` sum to 1 and are worth `size` independent samples. `known` is orthonormal, and the
-    search starts near the span of `hints`.
+    search starts near the span of `hints`. With `guesses`, wide directions near the edge count too.
     """
     dim = x.shape[1]
     if dim <= len(known) + 1 + num_wide + _NUM_NARROW:
@@ -89,6 +90,7 @@ def informative(
     low, high = noise_edges(free, size)
     # With few samples the ends hold most of the trace even for pure noise, and `bulk` is too low.
     high *= jnp.maximum(bulk, jnp.minimum(trace / free, 1 + 4 * bulk * free / size))
+    high *= jnp.where(guesses, 0.8, 1)
     proven = ((values < low * bulk) | (values > high)) & (jnp.sum(directions**2, axis=1) > 0.5)
     return jnp.concatenate([fixed, jnp.where(proven[:, None], directions, 0)])
 

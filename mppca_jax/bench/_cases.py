@@ -1,0 +1,169 @@
+"""Turn a config into cases: one problem under one method."""
+
+import contextlib
+import dataclasses
+import importlib
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import scipy.stats
+
+from .. import methods, problems
+from ..driver._checkpoint import describe
+from ..driver._steps import make_job
+from ..evaluation import BlackBox, _traced, blackbox
+from ..inputs import Inputs
+from ..inputs._inputs import as_inputs
+from ._config import Config, ConfigError, Limits, MethodTable, ProblemTable, nearest
+
+_METHODS = {
+    "cross-entropy": methods.CrossEntropy,
+    "sequential-is": methods.SequentialIS,
+    "subset-simulation": methods.SubsetSimulation,
+    "monte-carlo": methods.MonteCarlo,
+}
+_DEFAULT_TRIALS = 10
+
+
+@dataclasses.dataclass(frozen=True)
+class Case:
+    problem: str
+    method: str
+    cost: Any
+    inputs: Inputs
+    reference: float | None
+    options: dict[str, Any]  # keyword arguments of `estimate`
+    seeds: range
+    score: str | None = None  # which samples the metrics take, if they are wanted
+
+    @property
+    def identity(self) -> str:
+        """Equal for two cases only if a trial of one can stand for the same seed of the other."""
+        cost = self.cost.function if isinstance(self.cost, BlackBox) else self.cost
+        parts = self.problem, self.method, self.score, cost, self.inputs, tuple(sorted(self.options.items()))
+        return describe(parts)[:16]
+
+    def job(self) -> Any:
+        settings = [self.options.get(name) for name in ("method", "max_evaluations", "target_cov")]
+        return make_job(self.inputs, jax.random.key(0), *settings, None)
+
+
+@contextlib.contextmanager
+def _at(key: str) -> Iterator[None]:
+    try:
+        yield
+    except (TypeError, ValueError, ImportError) as error:
+        raise ConfigError(f"{key}: {error}") from None
+
+
+def build(config: Config, folder: Path, trials: int | None = None) -> list[Case]:
+    """Every problem under every method. A user's module may lie in `folder`."""
+    cases = []
+    for i, problem in enumerate(config.problems):
+        with _at(f"problems[{i}]"):
+            label, cost, inputs, reference = _problem(problem, folder)
+        for j, method in enumerate(config.methods):
+            limits = {
+                name: getattr(method, name) or getattr(problem, name) or getattr(config, name)
+                for name in Limits.model_fields
+            }
+            seeds = range(config.seed, config.seed + (trials or limits["trials"] or _DEFAULT_TRIALS))
+            if not trials and problem.trials:  # a costly problem's count caps every method's
+                seeds = seeds[: problem.trials]
+            del limits["trials"]
+            scored = config.metrics and isinstance(cost, problems.Problem) and problem.name is not None
+            with _at(f"methods[{j}]"):
+                options = {"method": _method(method), **limits}
+                case = Case(
+                    problem.label or label,
+                    method.label or method.name,
+                    cost,
+                    inputs,
+                    problem.reference or reference,
+                    options,
+                    seeds,
+                    method.score if scored else None,
+                )
+                case.job()
+            cases.append(case)
+    return cases
+
+
+def _method(table: MethodTable) -> methods.Method:
+    cls = _METHODS[table.name]
+    settings = table.model_dump(exclude_none=True, exclude={"name", "label", "score", *Limits.model_fields})
+    valid = [field.name for field in dataclasses.fields(cls)]
+    for key in settings.keys() - valid:
+        raise ValueError(f"{table.name} has no setting {key!r}; {nearest(key, valid)}")
+    if table.score == "proposal" and "proposal" not in valid:
+        raise ValueError(f"score: {table.name} has no proposal; use 'failures'")
+    return cls(**settings)
+
+
+def _only(table: ProblemTable, kind: str, *allowed: str) -> None:
+    for key in table.model_fields_set - {"label", "reference", *Limits.model_fields, *allowed}:
+        raise ValueError(f"{key!r} does not apply to {kind}; {nearest(key, allowed)}")
+
+
+def _problem(table: ProblemTable, folder: Path) -> tuple[str, Any, Inputs, float | None]:
+    if table.name is None:
+        return _own_problem(table, folder)
+    if table.name == "f16":
+        _only(table, "f16", "name", "scalar")
+        label, problem = "F-16", problems.F16GCAS()
+    elif table.name == "branches":
+        _only(table, "branches", "name", "scalar", "dim")
+        problem = problems.Branches(table.dim or 40)
+        label = f"Branches {problem.dim}"
+    else:
+        _only(table, "oscillator", "name", "scalar", "dim", "variant")
+        problem = problems.Oscillator(table.dim or 100, table.variant or "table")
+        label = f"Oscillator {problem.dim}" + ("" if problem.variant == "table" else f" ({problem.variant})")
+    cost = problems.Scalar(problem) if table.scalar else problem
+    return label, cost, as_inputs(problem.dim), problem.reference_probability
+
+
+def _own_problem(table: ProblemTable, folder: Path) -> tuple[str, Any, Inputs, None]:
+    if table.cost is None:
+        raise ValueError("give the 'name' of a built-in problem, or your own 'cost'")
+    described = ("dim",) if table.inputs is None else ("inputs", "constants", "correlation", "correlation_kind")
+    _only(table, "this cost", "cost", "blackbox", *described, *["batched"][: table.blackbox])
+    module_name, _, name = (part.strip() for part in table.cost.partition(":"))
+    if not (module_name and name):
+        raise ValueError(f"cost must be written 'module:function'; got {table.cost!r}")
+    sys.path.extend(path for path in (str(folder.resolve()), str(Path.cwd())) if path not in sys.path)
+    module = importlib.import_module(module_name)
+    if not callable(cost := getattr(module, name, None)):
+        functions = [key for key, value in vars(module).items() if callable(value)]
+        raise ValueError(f"cost: {module_name} has no function {name!r}; {nearest(name, functions)}")
+    if table.inputs is not None:
+        marginals = {name: _distribution(name, spec) for name, spec in table.inputs.items()}
+        for name in marginals.keys() & table.constants.keys():
+            raise ValueError(f"{name!r} is among both the inputs and the constants")
+        inputs = Inputs(marginals | table.constants, table.correlation, correlation_kind=table.correlation_kind)
+    elif table.dim is not None:
+        inputs = as_inputs(table.dim)
+    else:
+        raise ValueError("give the cost's 'inputs', or its 'dim' for standard normal ones")
+    if table.blackbox:
+        return table.cost, blackbox(cost, batched=table.batched), inputs, None
+    try:
+        _traced.count_margins(cost, inputs)
+    except Exception as error:
+        raise ValueError(f"cost: {error!r} For plain Python, set blackbox = true.") from None
+    return table.cost, cost, inputs, None
+
+
+def _distribution(name: str, spec: Any) -> Any:
+    kinds = scipy.stats.rv_continuous | scipy.stats.rv_discrete
+    families = {key: value for key, value in vars(scipy.stats).items() if isinstance(value, kinds)}
+    family = families.get(spec.distribution.strip().lower())
+    if family is None:
+        raise ValueError(f"inputs.{name}.distribution: {spec.distribution!r} is not in scipy.stats; {nearest(spec.distribution, families)}")
+    try:
+        return family(*spec.args, **spec.model_dump(include={"loc", "scale"}, exclude_none=True))
+    except TypeError:
+        raise ValueError(f"inputs.{name}.args: {family.name} takes ({family.shapes or ''}), then loc and, if continuous, scale") from None

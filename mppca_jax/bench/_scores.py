@@ -1,0 +1,57 @@
+"""Score a result's failures against plain Monte Carlo's, in input and trajectory space."""
+
+import functools
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from .._result import Result
+from ..analysis._metrics import ReferenceSet, average_nll
+from ..evaluation import _traced
+from ._cases import Case
+from ._reference import base_problem, reference_failures
+
+NUM_REFERENCE_FAILURES = 2000
+_PROPOSAL_SAMPLES = 10_000
+_evaluate = eqx.filter_jit(_traced.evaluate)
+
+
+@eqx.filter_jit
+def trajectories(problem: eqx.Module, x: jax.Array) -> jax.Array:
+    return problem.trajectories(x)  # pyright: ignore[reportAttributeAccessIssue]
+
+
+@functools.cache
+def _references(problem: eqx.Module, cache: Path) -> tuple[ReferenceSet, ReferenceSet]:
+    real, _ = reference_failures(problem, cache, NUM_REFERENCE_FAILURES)  # pyright: ignore[reportArgumentType]
+    return ReferenceSet(real), ReferenceSet(trajectories(problem, real))  # pyright: ignore[reportArgumentType]
+
+
+def generated_failures(case: Case, result: Result, key: jax.Array) -> np.ndarray:
+    """The paper scores the failing draws of the proposal, unweighted; a user gets resampled ones."""
+    if case.score == "proposal" and result.proposal is not None:
+        x = result.proposal.sample(key, _PROPOSAL_SAMPLES)
+        return np.asarray(x)[~np.all(np.asarray(_evaluate(case.cost, case.inputs, x)) > 0, axis=1)]
+    if result.probability == 0:
+        return np.empty((0, case.inputs.dim))
+    return np.asarray(result.sample_failures(key, NUM_REFERENCE_FAILURES))
+
+
+def score(case: Case, generated: np.ndarray, cache: Path) -> dict[str, float]:
+    """The metrics that are defined for these failures."""
+    if len(generated) < 1000:
+        return {}
+    problem = base_problem(case.cost)
+    inputs, paths = _references(problem, cache)
+    # One shape for every trial, so that the simulator compiles once.
+    padded = np.resize(generated, (NUM_REFERENCE_FAILURES, problem.dim))
+    simulated = np.asarray(trajectories(problem, padded))[: len(generated)]  # pyright: ignore[reportArgumentType]
+    return {
+        "nll": average_nll(generated),
+        "coverage": inputs.coverage(generated),
+        "ndb": inputs.ndb(generated),
+        "trajectory_coverage": paths.coverage(simulated),
+        "trajectory_ndb": paths.ndb(simulated),
+    }

@@ -1,0 +1,104 @@
+"""Run a case's trials: compiled once, batched with `vmap` and sharded over devices."""
+
+import math
+import time
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from .. import _checks
+from .._result import Result, UnreliableEstimateWarning
+from ..driver import _steps, estimate
+from ..evaluation import BlackBox
+from . import _scores
+from ._cases import Case
+
+# On a CPU, batching pays only while the working set is small.
+_CPU_BATCH_BYTES = 2**25
+Runner = Callable[[Case, Sequence[int]], Iterator[dict[str, Any]]]
+
+
+def _trials_per_device(case: Case, count: int, devices: Sequence[Any]) -> int:
+    job = case.job()
+    leaves = jax.tree.leaves(eqx.filter_eval_shape(_steps.start, job))
+    size = 4 * (3 * sum(math.prod(leaf.shape) for leaf in leaves) + job.method.working_size(job.plan))
+    room = _CPU_BATCH_BYTES if devices[0].platform == "cpu" else _checks.memory_limit() / 4
+    each = -(-count // len(devices))
+    return -(-each // -(-each // max(int(room // size), 1)))
+
+
+def _compiled(case: Case, seeds: Sequence[int], devices: Sequence[Any], batch: int | None) -> Iterator[tuple]:
+    batch = min(batch or _trials_per_device(case, len(seeds), devices), len(seeds))
+    mesh, split = Mesh(np.array(devices), ("trials",)), PartitionSpec("trials")
+
+    def one(seed: jax.Array) -> Result:
+        return estimate(case.cost, case.inputs, key=jax.random.key(seed), **case.options)
+
+    def local(seeds: jax.Array) -> Result:
+        if batch == 1:
+            return jax.tree.map(lambda leaf: leaf[None], one(seeds[0]))
+        return jax.vmap(one)(seeds)
+
+    function = local
+    if len(devices) > 1:
+        function = jax.shard_map(local, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
+    size, sharding = batch * len(devices), NamedSharding(mesh, split if len(devices) > 1 else PartitionSpec())
+    started = time.perf_counter()
+    program = jax.jit(function).lower(jax.ShapeDtypeStruct((size,), np.uint32, sharding=sharding)).compile()
+    compile_seconds = time.perf_counter() - started
+    for start in range(0, len(seeds), size):
+        group = seeds[start : start + size]
+        started = time.perf_counter()
+        padded = np.resize(np.array(group, np.uint32), size)
+        results = jax.block_until_ready(program(jax.make_array_from_callback((size,), sharding, padded.__getitem__)))
+        seconds = (time.perf_counter() - started) / size
+        if len(devices) > 1:
+            results = multihost_utils.process_allgather(results, tiled=True)
+        for index, seed in enumerate(group):
+            yield seed, jax.tree.map(jax.numpy.asarray, results[index]), compile_seconds, seconds
+
+
+def _on_host(case: Case, seeds: Sequence[int]) -> Iterator[tuple]:
+    for seed in seeds:
+        started = time.perf_counter()
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UnreliableEstimateWarning)  # the table shows the status
+            result = estimate(case.cost, case.inputs, key=jax.random.key(seed), **case.options)
+        yield seed, result, None, time.perf_counter() - started
+
+
+def results(case: Case, seeds: Sequence[int], devices: Sequence[Any], batch: int | None) -> Iterator[tuple]:
+    """For each seed: itself, its result, the seconds of compiling and its seconds of running."""
+    return _on_host(case, seeds) if isinstance(case.cost, BlackBox) else _compiled(case, seeds, devices, batch)
+
+
+def runner(devices: Sequence[Any], batch: int | None, cache: Path) -> Runner:
+    """A function from a case and its missing seeds to one record per trial."""
+
+    def run(case: Case, seeds: Sequence[int]) -> Iterator[dict[str, Any]]:
+        for seed, result, compile_seconds, seconds in results(case, seeds, devices, batch):
+            low, high = result.confidence_interval()
+            record = {
+                "seed": seed,
+                "probability": float(result.probability),
+                "low": float(low),
+                "high": float(high),
+                "margins": result.margin_probabilities.tolist(),
+                "status": result.status.name,
+                "evaluations": int(result.num_evaluations),
+                "seconds": seconds,
+                "compile_seconds": compile_seconds,
+            }
+            if case.score:
+                key = jax.random.fold_in(jax.random.key(seed), 2**32 - 1)
+                record |= _scores.score(case, _scores.generated_failures(case, result, key), cache)
+            yield record
+
+    return run
