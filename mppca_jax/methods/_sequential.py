@@ -206,10 +206,14 @@ class SequentialIS(_fitting.MixtureMethod):
     def finish(self, plan: Plan, state: SequentialState) -> Outcome:
         tempering, costs = state.tempering, state.chains.costs
         log_masses = tempering.log_normalizer - _log_smoothed(costs, tempering.sharpness) - jnp.log(len(costs))
+        log_masses = jnp.where((costs <= 0) & (tempering.stage == _FINAL), log_masses, -jnp.inf)
         missed = state.tally.misses(
-            jnp.where((costs <= 0) & (tempering.stage == _FINAL), log_masses, -jnp.inf),
+            log_masses,
             self._log_ratio(tempering, state.chains.samples),
         )
+        # An overfitted proposal covers its own particles, but their estimate then contradicts it.
+        gap = jax.nn.logsumexp(log_masses) - state.tally.log_probabilities[0]
+        missed |= gap > 4 * jnp.sqrt(tempering.variance + state.tally.covs[0] ** 2)
         return state.tally.outcome(
             plan,
             tempering.unresolved,

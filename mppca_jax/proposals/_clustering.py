@@ -25,8 +25,7 @@ def seed(
     def place(gap: Array, slot: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         centre, is_given, uniforms = slot
         chosen = pick(weights * jnp.where(jnp.isinf(gap), 1, gap + 1e-20), uniforms)
-        # A product, not an index, so that sharded points are not gathered.
-        options = matmul(jax.nn.one_hot(chosen, len(weights), dtype=points.dtype), points.T)
+        options = points[:, chosen].T
         gaps = jnp.minimum(gap, distances(options))
         best = jnp.argmin(matmul(gaps, weights)) if candidates > 1 else 0
         return jnp.where(is_given, gap, gaps[best]), jnp.where(is_given, centre, options[best])

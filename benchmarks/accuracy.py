@@ -1,0 +1,83 @@
+"""Accuracy and interval coverage with one set of defaults: python -m benchmarks.accuracy [GROUP...]
+
+Each group is saved as it goes, and resumes.
+"""
+
+import dataclasses
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+
+import mppca_jax as mj
+from mppca_jax.bench import _cases, _config, _experiment, _table, _trials
+from mppca_jax.bench.__main__ import CACHE, use_compilation_cache
+from mppca_jax.inputs._inputs import as_inputs
+from mppca_jax.problems import F16GCAS, Branches, Oscillator, Scalar
+
+from .common import RESULTS, environment
+from .reliability_suite import PROBLEMS
+
+
+def misleading(u):
+    """The cost falls fastest toward the mode that matters least."""
+    return jnp.minimum(4.6 - u[0], 8 * (3.3 - u[1]))
+
+
+def case(label, cost, dim, reference, budget, trials=50):
+    return _cases.Case(label, "default", cost, as_inputs(dim), reference, {"max_evaluations": budget}, range(trials))
+
+
+def built_in(label, problem, budget, trials=50):
+    return case(label, problem, problem.dim, problem.reference_probability, budget, trials)
+
+
+def small():
+    return [
+        built_in("Branches 40", Scalar(Branches(40)), 20_000),
+        built_in("Branches 100", Scalar(Branches(100)), 30_000),
+        built_in("Oscillator 200", Scalar(Oscillator(200)), 30_000),
+        case("misleading_d80", misleading, 80, 4.855e-4, 30_000),
+        *(case(name, cost, dim, p, 60_000) for name, (dim, cost, p, _) in PROBLEMS.items() if dim <= 300),
+    ]
+
+
+def f16():
+    return [
+        built_in("F-16, two margins, 40k", F16GCAS(), 40_000, 30),
+        built_in("F-16, two margins, 70k", F16GCAS(), 70_000, 30),
+        built_in("F-16, scalar", Scalar(F16GCAS()), 80_000, 30),
+    ]
+
+
+def large():
+    cases = [case(name, cost, dim, p, 200_000) for name, (dim, cost, p, _) in PROBLEMS.items() if dim > 300]
+    # The default gives up on the last one and advises this.
+    advised = cases[-1].options | {"method": mj.SubsetSimulation()}
+    return [*cases, dataclasses.replace(cases[-1], method="subset simulation", options=advised)]
+
+
+def openturns():
+    """Ten seeds, or three above 300 dimensions, of each case here and in configs/ours.toml."""
+    config = Path(__file__).parents[1] / "configs" / "ours.toml"
+    compared = [
+        dataclasses.replace(c, problem=f"{c.problem} (paper)")
+        for c in _cases.build(_config.read(config), config.parent)
+        if c.method == "default"
+    ]
+    return [
+        dataclasses.replace(c, method="OpenTURNS", seeds=range(10 if c.inputs.dim <= 300 else 3), score=None)
+        for c in (*compared, *small(), f16()[0], *large()[:-1])
+    ]
+
+
+GROUPS = {"small": small, "f16": f16, "large": large, "openturns": openturns}
+
+if __name__ == "__main__":
+    use_compilation_cache(CACHE)
+    for group in sys.argv[1:] or GROUPS:
+        runner = _trials.runner(jax.devices()[:1], None, CACHE)
+        if group == "openturns":
+            from .peer import run as runner
+        _table.show(_experiment.run(GROUPS[group](), runner, RESULTS / f"accuracy_{group}.json", environment()))

@@ -1,0 +1,43 @@
+"""What the benchmarks share: where results go, and fair timing on a noisy machine."""
+
+import json
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from mppca_jax._files import atomic_write
+from mppca_jax.bench import _experiment
+
+RESULTS = Path(__file__).parent / "results"
+
+
+def environment():
+    return _experiment.environment(jax.devices()[:1])
+
+
+def seconds(function):
+    started = time.perf_counter()
+    jax.block_until_ready(function())
+    return time.perf_counter() - started
+
+
+def alternate(functions, rounds=7):
+    """The median warm time of each named function, timed in turn."""
+    for function in functions.values():
+        seconds(function)
+    times = np.median([[seconds(f) for f in functions.values()] for _ in range(rounds)], axis=0)
+    return dict(zip(functions, times.tolist(), strict=True))
+
+
+def measure(file_name, measurements, names):
+    """Run the named measurements, or all, and save each under this JAX version as it ends."""
+    path = RESULTS / file_name
+    for name in names or measurements:
+        figures = _experiment.rounded(measurements[name]() | {"environment": environment()})
+        saved = json.loads(path.read_text()) if path.exists() else {}
+        saved.setdefault(name, {})[jax.__version__] = figures
+        with atomic_write(path) as file:
+            file.write(json.dumps(saved, indent=1).encode() + b"\n")
+        print(name, {key: value for key, value in figures.items() if key != "environment"}, flush=True)
