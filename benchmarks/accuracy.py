@@ -26,7 +26,15 @@ def misleading(u):
 
 
 def case(label, cost, dim, reference, budget, trials=50):
-    return _cases.Case(label, "default", cost, as_inputs(dim), reference, {"max_evaluations": budget}, range(trials))
+    return _cases.Case(
+        label,
+        "default",
+        cost,
+        as_inputs(dim),
+        reference,
+        {"max_evaluations": budget},
+        range(trials),
+    )
 
 
 def built_in(label, problem, budget, trials=50):
@@ -39,7 +47,11 @@ def small():
         built_in("Branches 100", Scalar(Branches(100)), 30_000),
         built_in("Oscillator 200", Scalar(Oscillator(200)), 30_000),
         case("misleading_d80", misleading, 80, 4.855e-4, 30_000),
-        *(case(name, cost, dim, p, 60_000) for name, (dim, cost, p, _) in PROBLEMS.items() if dim <= 300),
+        *(
+            case(name, cost, dim, p, 60_000)
+            for name, (dim, cost, p, _) in PROBLEMS.items()
+            if dim <= 300
+        ),
     ]
 
 
@@ -52,7 +64,11 @@ def f16():
 
 
 def large():
-    cases = [case(name, cost, dim, p, 200_000) for name, (dim, cost, p, _) in PROBLEMS.items() if dim > 300]
+    cases = [
+        case(name, cost, dim, p, 200_000)
+        for name, (dim, cost, p, _) in PROBLEMS.items()
+        if dim > 300
+    ]
     # The default gives up on the last one and advises this.
     advised = cases[-1].options | {"method": mj.SubsetSimulation()}
     return [*cases, dataclasses.replace(cases[-1], method="subset simulation", options=advised)]
@@ -67,7 +83,9 @@ def openturns():
         if c.method == "default"
     ]
     return [
-        dataclasses.replace(c, method="OpenTURNS", seeds=range(10 if c.inputs.dim <= 300 else 3), score=None)
+        dataclasses.replace(
+            c, method="OpenTURNS", seeds=range(10 if c.inputs.dim <= 300 else 3), score=None
+        )
         for c in (*compared, *small(), f16()[0], *large()[:-1])
     ]
 
@@ -80,4 +98,8 @@ if __name__ == "__main__":
         runner = _trials.runner(jax.devices()[:1], None, CACHE)
         if group == "openturns":
             from .peer import run as runner
-        _table.show(_experiment.run(GROUPS[group](), runner, RESULTS / f"accuracy_{group}.json", environment()))
+        _table.show(
+            _experiment.run(
+                GROUPS[group](), runner, RESULTS / f"accuracy_{group}.json", environment()
+            )
+        )

@@ -40,4 +40,6 @@ def measure(file_name, measurements, names):
         saved.setdefault(name, {})[jax.__version__] = figures
         with atomic_write(path) as file:
             file.write(json.dumps(saved, indent=1).encode() + b"\n")
-        print(name, {key: value for key, value in figures.items() if key != "environment"}, flush=True)
+        print(
+            name, {key: value for key, value in figures.items() if key != "environment"}, flush=True
+        )

@@ -23,7 +23,9 @@ def subset_sampling(batch_cost, dim, seed, level_size):
 
     ot.RandomGenerator.SetSeed(seed)
     ot.Log.Show(ot.Log.NONE)
-    vector = ot.CompositeRandomVector(ot.PythonFunction(dim, 1, func_sample=counted), ot.RandomVector(ot.Normal(dim)))
+    vector = ot.CompositeRandomVector(
+        ot.PythonFunction(dim, 1, func_sample=counted), ot.RandomVector(ot.Normal(dim))
+    )
     algorithm = ot.SubsetSampling(ot.ThresholdEvent(vector, ot.LessOrEqual(), 0.0))
     algorithm.setMaximumOuterSampling(1)
     algorithm.setBlockSize(level_size)
@@ -42,8 +44,13 @@ def run(case, seeds):
     size = level_size(case.options["max_evaluations"], case.reference)
     for seed in seeds:
         started = time.perf_counter()
-        result, evaluations = subset_sampling(lambda x: compiled(jax.numpy.asarray(x)), case.inputs.dim, seed, size)
-        probability, half_width = result.getProbabilityEstimate(), result.getConfidenceLength(0.95) / 2
+        result, evaluations = subset_sampling(
+            lambda x: compiled(jax.numpy.asarray(x)), case.inputs.dim, seed, size
+        )
+        probability, half_width = (
+            result.getProbabilityEstimate(),
+            result.getConfidenceLength(0.95) / 2,
+        )
         yield {
             "seed": seed,
             "probability": probability,

@@ -86,7 +86,9 @@ class Result(eqx.Module):
             if self.ok:
                 message += " They were counted as failures, and are too unlikely to matter."
         if self.errors:
-            message += f" {len(self.errors)} samples raised an error, the first being {self.errors[0][1]}"
+            message += (
+                f" {len(self.errors)} samples raised an error, the first being {self.errors[0][1]}"
+            )
         return message
 
     @property
@@ -111,12 +113,17 @@ class Result(eqx.Module):
         p, count = self.probability, self._num_plain.astype(self.probability.dtype)
         inside = jnp.isfinite(self.log_probability) & (p < 1)
         safe = jnp.where(inside, 1 - p, 1)
-        log_odds, width = self.log_probability - jnp.log(safe), jnp.where(inside, z * self.cov / safe, 0)
+        log_odds, width = (
+            self.log_probability - jnp.log(safe),
+            jnp.where(inside, z * self.cov / safe, 0),
+        )
         bound = -jnp.expm1(jnp.log(tail) / count)
         low = jnp.where(p < 1, 0, jnp.maximum(1 - jnp.maximum(bound, z * self.std_error), 0))
         return (
             jnp.where(inside, jnp.exp(jax.nn.log_sigmoid(log_odds - width)), low),
-            jnp.where(inside, jnp.exp(jax.nn.log_sigmoid(log_odds + width)), jnp.where(p < 1, bound, 1)),
+            jnp.where(
+                inside, jnp.exp(jax.nn.log_sigmoid(log_odds + width)), jnp.where(p < 1, bound, 1)
+            ),
         )
 
     def sample_failures(self, key: PRNGKeyArray, n: int) -> Any:
@@ -155,7 +162,9 @@ class Result(eqx.Module):
         if self.num_retries:
             rows.append(("retries", f"{self.num_retries:,}"))
         if 1 < len(self.margin_probabilities) <= 16:
-            rows.append(("by margin", ", ".join(f"{p:.3g}" for p in self.margin_probabilities.tolist())))
+            rows.append(
+                ("by margin", ", ".join(f"{p:.3g}" for p in self.margin_probabilities.tolist()))
+            )
         return [*rows, ("status", self.message)]
 
     def __repr__(self) -> str:

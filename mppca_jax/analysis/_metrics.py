@@ -45,7 +45,9 @@ class ReferenceSet:
 
         real = np.asarray(real, float)
         if real.ndim < 2 or len(real) < _DRAW_SIZE:
-            raise ValueError(f"real must hold at least {_DRAW_SIZE} samples in rows; got shape {real.shape}.")
+            raise ValueError(
+                f"real must hold at least {_DRAW_SIZE} samples in rows; got shape {real.shape}."
+            )
         self._centre, self._seed = real.mean(axis=0), seed
         spread = (real - self._centre).std(axis=(0, 1))
         self._scale = np.where(spread > 0, spread, 1)
@@ -60,8 +62,14 @@ class ReferenceSet:
     def _features(self, samples: Any) -> np.ndarray:
         samples = np.asarray(samples, float)
         if samples.shape[1:] != self._centre.shape:
-            raise ValueError(f"Each sample must have shape {self._centre.shape}; got {samples.shape[1:]}.")
-        return ((samples - self._centre) / self._scale).reshape(-1, self._centre.size).astype(np.float32)
+            raise ValueError(
+                f"Each sample must have shape {self._centre.shape}; got {samples.shape[1:]}."
+            )
+        return (
+            ((samples - self._centre) / self._scale)
+            .reshape(-1, self._centre.size)
+            .astype(np.float32)
+        )
 
     def coverage(self, generated: Any) -> float:
         """The share of real samples whose 5-nearest-neighbour ball holds a generated sample.
@@ -71,7 +79,9 @@ class ReferenceSet:
         generated = self._features(generated)
         if len(generated) < _DRAW_SIZE:
             return math.nan
-        draws = np.random.default_rng(self._seed + 1).integers(len(generated), size=self._draws.shape)
+        draws = np.random.default_rng(self._seed + 1).integers(
+            len(generated), size=self._draws.shape
+        )
         covered = [
             squared_distances(self._real[real], generated[fake]).min(axis=1) < radii
             for real, fake, radii in zip(self._draws, draws, self._radii, strict=True)
@@ -86,7 +96,10 @@ class ReferenceSet:
         sets = self._real, self._features(generated)
         if len(sets[1]) < _DRAW_SIZE:
             return math.nan
-        real, fake = (np.bincount(squared_distances(s, self._bins).argmin(axis=1), minlength=_BINS) for s in sets)
+        real, fake = (
+            np.bincount(squared_distances(s, self._bins).argmin(axis=1), minlength=_BINS)
+            for s in sets
+        )
         pooled = (real + fake) / (real.sum() + fake.sum())
         error = np.sqrt(pooled * (1 - pooled) * (1 / real.sum() + 1 / fake.sum()))
         return float(np.mean(np.abs(real / real.sum() - fake / fake.sum()) > _Z_CRITICAL * error))

@@ -8,9 +8,10 @@ import jax
 import platformdirs
 import typer
 
+from ..problems._base import base_problem
 from . import _cases, _config, _experiment, _table, _trials
 from ._config import Config, ConfigError
-from ._reference import base_problem, reference_failures
+from ._reference import reference_failures
 from ._scores import NUM_REFERENCE_FAILURES
 
 CACHE = platformdirs.user_cache_path("mppca_jax")
@@ -39,15 +40,48 @@ def use_compilation_cache(cache: Path) -> None:
 
 
 def main(
-    config: Annotated[Path | None, typer.Argument(help="A TOML experiment. Without one, the built-in problems run.")] = None,
-    output: Annotated[Path | None, typer.Option(help="The JSON to write; by default in bench-results/. Finished trials are kept beside it, and are not run again.")] = None,
-    trials: Annotated[int | None, typer.Option(min=1, help="Override every count of trials.")] = None,
-    device: Annotated[str | None, typer.Option(help="cpu, gpu or tpu; by default the best present. Trials are sharded over all of its kind.")] = None,
-    batch: Annotated[int | None, typer.Option(min=1, help="Trials per device under one vmap; by default as memory allows.")] = None,
-    html: Annotated[Path | None, typer.Option(help="Also write a self-contained HTML report. Needs the extra plots.")] = None,
-    references: Annotated[bool, typer.Option("--references", help="Only make the Monte Carlo reference failures for the metrics.")] = False,
-    distributed: Annotated[bool, typer.Option("--distributed", help="Join the other processes of a Slurm or MPI job.")] = False,
-    cache: Annotated[Path, typer.Option(help="Where compiled programs and reference failures are kept.", show_default=False)] = CACHE,
+    config: Annotated[
+        Path | None,
+        typer.Argument(help="A TOML experiment. Without one, the built-in problems run."),
+    ] = None,
+    output: Annotated[
+        Path | None,
+        typer.Option(
+            help="The JSON to write; by default in bench-results/. Finished trials are kept beside it, and are not run again."
+        ),
+    ] = None,
+    trials: Annotated[
+        int | None, typer.Option(min=1, help="Override every count of trials.")
+    ] = None,
+    device: Annotated[
+        str | None,
+        typer.Option(
+            help="cpu, gpu or tpu; by default the best present. Trials are sharded over all of its kind."
+        ),
+    ] = None,
+    batch: Annotated[
+        int | None,
+        typer.Option(min=1, help="Trials per device under one vmap; by default as memory allows."),
+    ] = None,
+    html: Annotated[
+        Path | None,
+        typer.Option(help="Also write a self-contained HTML report. Needs the extra plots."),
+    ] = None,
+    references: Annotated[
+        bool,
+        typer.Option(
+            "--references", help="Only make the Monte Carlo reference failures for the metrics."
+        ),
+    ] = False,
+    distributed: Annotated[
+        bool, typer.Option("--distributed", help="Join the other processes of a Slurm or MPI job.")
+    ] = False,
+    cache: Annotated[
+        Path,
+        typer.Option(
+            help="Where compiled programs and reference failures are kept.", show_default=False
+        ),
+    ] = CACHE,
 ) -> None:
     """Estimate failure probabilities over problems, methods and seeded trials."""
     if distributed and not jax.distributed.is_initialized():
@@ -57,7 +91,9 @@ def main(
     try:
         devices = _devices(device)
         if html and not importlib.util.find_spec("matplotlib"):
-            raise ConfigError('--html needs matplotlib: install the extra, as in pip install ".[plots]"')
+            raise ConfigError(
+                '--html needs matplotlib: install the extra, as in pip install ".[plots]"'
+            )
         jax.config.update("jax_default_device", jax.local_devices(backend=devices[0].platform)[0])
         source = f"{config}: " if config else ""
         settings = _config.read(config) if config else _default_config()
@@ -68,7 +104,9 @@ def main(
         output = output or Path("bench-results", f"{config.stem if config else 'default'}.json")
         if config and config.resolve() in (output.resolve(), html and html.resolve()):
             raise ConfigError("the output would overwrite this config; choose another path")
-        report = _experiment.run(cases, _trials.runner(devices, batch, cache), output, _experiment.environment(devices))
+        report = _experiment.run(
+            cases, _trials.runner(devices, batch, cache), output, _experiment.environment(devices)
+        )
         if jax.process_index() == 0:
             _table.show(report)
             typer.echo(f"Wrote {output}")
@@ -78,12 +116,18 @@ def main(
                 write_report(html, report, cases)
                 typer.echo(f"Wrote {html}")
     except (ConfigError, OSError) as error:
-        typer.echo(" ".join(f"error: {source * isinstance(error, ConfigError)}{error}".split()), err=True)
+        typer.echo(
+            " ".join(f"error: {source * isinstance(error, ConfigError)}{error}".split()), err=True
+        )
         raise typer.Exit(2) from None
 
 
 def _make_references(cases: list[_cases.Case], cache: Path) -> None:
-    built_in = {case.problem: base_problem(case.cost) for case in cases if hasattr(case.cost, "trajectories")}
+    built_in = {
+        case.problem: base_problem(case.cost)
+        for case in cases
+        if hasattr(case.cost, "trajectories")
+    }
     for label, problem in built_in.items():
         failures, samples = reference_failures(problem, cache, NUM_REFERENCE_FAILURES)
         typer.echo(f"{label}: {len(failures):,} failures from {samples:,} samples")

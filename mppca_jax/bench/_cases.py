@@ -43,7 +43,14 @@ class Case:
     def identity(self) -> str:
         """Equal for two cases only if a trial of one can stand for the same seed of the other."""
         cost = self.cost.function if isinstance(self.cost, BlackBox) else self.cost
-        parts = self.problem, self.method, self.score, cost, self.inputs, tuple(sorted(self.options.items()))
+        parts = (
+            self.problem,
+            self.method,
+            self.score,
+            cost,
+            self.inputs,
+            tuple(sorted(self.options.items())),
+        )
         return describe(parts)[:16]
 
     def job(self) -> Any:
@@ -70,11 +77,15 @@ def build(config: Config, folder: Path, trials: int | None = None) -> list[Case]
                 name: getattr(method, name) or getattr(problem, name) or getattr(config, name)
                 for name in Limits.model_fields
             }
-            seeds = range(config.seed, config.seed + (trials or limits["trials"] or _DEFAULT_TRIALS))
+            seeds = range(
+                config.seed, config.seed + (trials or limits["trials"] or _DEFAULT_TRIALS)
+            )
             if not trials and problem.trials:  # a costly problem's count caps every method's
                 seeds = seeds[: problem.trials]
             del limits["trials"]
-            scored = config.metrics and isinstance(cost, problems.Problem) and problem.name is not None
+            scored = (
+                config.metrics and isinstance(cost, problems.Problem) and problem.name is not None
+            )
             with _at(f"methods[{j}]"):
                 options = {"method": _method(method), **limits}
                 case = Case(
@@ -94,7 +105,9 @@ def build(config: Config, folder: Path, trials: int | None = None) -> list[Case]
 
 def _method(table: MethodTable) -> methods.Method:
     cls = _METHODS[table.name]
-    settings = table.model_dump(exclude_none=True, exclude={"name", "label", "score", *Limits.model_fields})
+    settings = table.model_dump(
+        exclude_none=True, exclude={"name", "label", "score", *Limits.model_fields}
+    )
     valid = [field.name for field in dataclasses.fields(cls)]
     for key in settings.keys() - valid:
         raise ValueError(f"{table.name} has no setting {key!r}; {nearest(key, valid)}")
@@ -121,7 +134,9 @@ def _problem(table: ProblemTable, folder: Path) -> tuple[str, Any, Inputs, float
     else:
         _only(table, "oscillator", "name", "scalar", "dim", "variant")
         problem = problems.Oscillator(table.dim or 100, table.variant or "table")
-        label = f"Oscillator {problem.dim}" + ("" if problem.variant == "table" else f" ({problem.variant})")
+        label = f"Oscillator {problem.dim}" + (
+            "" if problem.variant == "table" else f" ({problem.variant})"
+        )
     cost = problems.Scalar(problem) if table.scalar else problem
     return label, cost, as_inputs(problem.dim), problem.reference_probability
 
@@ -129,21 +144,31 @@ def _problem(table: ProblemTable, folder: Path) -> tuple[str, Any, Inputs, float
 def _own_problem(table: ProblemTable, folder: Path) -> tuple[str, Any, Inputs, None]:
     if table.cost is None:
         raise ValueError("give the 'name' of a built-in problem, or your own 'cost'")
-    described = ("dim",) if table.inputs is None else ("inputs", "constants", "correlation", "correlation_kind")
+    described = (
+        ("dim",)
+        if table.inputs is None
+        else ("inputs", "constants", "correlation", "correlation_kind")
+    )
     _only(table, "this cost", "cost", "blackbox", *described, *["batched"][: table.blackbox])
     module_name, _, name = (part.strip() for part in table.cost.partition(":"))
     if not (module_name and name):
         raise ValueError(f"cost must be written 'module:function'; got {table.cost!r}")
-    sys.path.extend(path for path in (str(folder.resolve()), str(Path.cwd())) if path not in sys.path)
+    sys.path.extend(
+        path for path in (str(folder.resolve()), str(Path.cwd())) if path not in sys.path
+    )
     module = importlib.import_module(module_name)
     if not callable(cost := getattr(module, name, None)):
         functions = [key for key, value in vars(module).items() if callable(value)]
-        raise ValueError(f"cost: {module_name} has no function {name!r}; {nearest(name, functions)}")
+        raise ValueError(
+            f"cost: {module_name} has no function {name!r}; {nearest(name, functions)}"
+        )
     if table.inputs is not None:
         marginals = {name: _distribution(name, spec) for name, spec in table.inputs.items()}
         for name in marginals.keys() & table.constants.keys():
             raise ValueError(f"{name!r} is among both the inputs and the constants")
-        inputs = Inputs(marginals | table.constants, table.correlation, correlation_kind=table.correlation_kind)
+        inputs = Inputs(
+            marginals | table.constants, table.correlation, correlation_kind=table.correlation_kind
+        )
     elif table.dim is not None:
         inputs = as_inputs(table.dim)
     else:
@@ -162,8 +187,12 @@ def _distribution(name: str, spec: Any) -> Any:
     families = {key: value for key, value in vars(scipy.stats).items() if isinstance(value, kinds)}
     family = families.get(spec.distribution.strip().lower())
     if family is None:
-        raise ValueError(f"inputs.{name}.distribution: {spec.distribution!r} is not in scipy.stats; {nearest(spec.distribution, families)}")
+        raise ValueError(
+            f"inputs.{name}.distribution: {spec.distribution!r} is not in scipy.stats; {nearest(spec.distribution, families)}"
+        )
     try:
         return family(*spec.args, **spec.model_dump(include={"loc", "scale"}, exclude_none=True))
     except TypeError:
-        raise ValueError(f"inputs.{name}.args: {family.name} takes ({family.shapes or ''}), then loc and, if continuous, scale") from None
+        raise ValueError(
+            f"inputs.{name}.args: {family.name} takes ({family.shapes or ''}), then loc and, if continuous, scale"
+        ) from None

@@ -143,7 +143,9 @@ def _decoded(data: bytes) -> str:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
-        raise ConfigError(f"line {line} is not valid {encoding.upper()}; save the file as UTF-8") from None
+        raise ConfigError(
+            f"line {line} is not valid {encoding.upper()}; save the file as UTF-8"
+        ) from None
     return re.sub(r"\r+\n?", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
 
 
@@ -157,7 +159,9 @@ def read(path: Path) -> Config:
     except pydantic.ValidationError as errors:
         error = errors.errors()[0]
         parts = [part for part in error["loc"] if part not in ("float", "list[float]")]
-        key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in parts).lstrip(".")
+        key = "".join(
+            f"[{part}]" if isinstance(part, int) else f".{part}" for part in parts
+        ).lstrip(".")
         reason = error["msg"].removeprefix("Value error, ")
         if error["type"] not in ("value_error", "missing"):
             reason += f"; got {error['input']!r}"

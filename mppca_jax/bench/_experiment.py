@@ -24,7 +24,9 @@ METRICS = ("nll", "coverage", "ndb", "trajectory_coverage", "trajectory_ndb")
 def environment(devices: Sequence[Any]) -> dict[str, Any]:
     return {
         "device": f"{len(devices)} x {devices[0].device_kind}",
-        "cpu_cores": len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count(),
+        "cpu_cores": len(os.sched_getaffinity(0))
+        if hasattr(os, "sched_getaffinity")
+        else os.cpu_count(),
         "float": str(jax.numpy.zeros(()).dtype),
         "python": platform.python_version(),
         "jax": jax.__version__,
@@ -50,14 +52,18 @@ def _append(path: Path, identity: str, record: dict[str, Any]) -> None:
         os.fsync(file.fileno())
 
 
-def run(cases: Sequence[Case], runner: Runner, output: Path, setting: dict[str, Any]) -> dict[str, Any]:
+def run(
+    cases: Sequence[Case], runner: Runner, output: Path, setting: dict[str, Any]
+) -> dict[str, Any]:
     """Run the trials that the journal beside `output` lacks, and write the report to `output`."""
     journal, writes = output.with_name(output.name + ".trials"), jax.process_index() == 0
     output.parent.mkdir(parents=True, exist_ok=True)
     records = _read_journal(journal)
     report: dict[str, Any] = {"version": 1, "environment": setting, "cases": []}
     prefix = "/".join(str(setting[name]) for name in ("device", "float", "mppca_jax"))
-    with tqdm(total=sum(len(case.seeds) for case in cases), unit="trial", disable=not writes) as bar:
+    with tqdm(
+        total=sum(len(case.seeds) for case in cases), unit="trial", disable=not writes
+    ) as bar:
         for case in cases:
             identity = f"{prefix}/{case.identity}"
             missing = [seed for seed in case.seeds if (identity, seed) not in records]
@@ -93,11 +99,15 @@ def summary(case: Case, records: list[dict[str, Any]]) -> dict[str, Any]:
         "num_trials": len(records),
         "num_ok": int(ok.sum()),
         "seconds": float(np.median(trials["seconds"])),
-        **{name: mean(name) for name in ("probability", "evaluations", "compile_seconds", *METRICS)},
+        **{
+            name: mean(name) for name in ("probability", "evaluations", "compile_seconds", *METRICS)
+        },
     }
     if case.reference is not None:
         errors = relative_error(probability, case.reference)
-        holds = (np.array(trials["low"]) <= case.reference) & (case.reference <= np.array(trials["high"]))
+        holds = (np.array(trials["low"]) <= case.reference) & (
+            case.reference <= np.array(trials["high"])
+        )
         row |= {
             "bias": float(errors.mean()),
             "spread": float(errors.std()),

@@ -8,14 +8,10 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from .._files import atomic_write
-from ..problems import Problem, Scalar
+from ..problems import Problem
 
 _CHUNK = 16_384
 _SEED = 7_654_321  # apart from the trials' seeds
-
-
-def base_problem(problem: Problem) -> Problem:
-    return problem.problem if isinstance(problem, Scalar) else problem
 
 
 def reference_failures(problem: Problem, cache: Path, count: int) -> tuple[np.ndarray, int]:

@@ -10,8 +10,9 @@ import numpy as np
 from .._result import Result
 from ..analysis._metrics import ReferenceSet, average_nll
 from ..evaluation import _traced
+from ..problems._base import base_problem
 from ._cases import Case
-from ._reference import base_problem, reference_failures
+from ._reference import reference_failures
 
 NUM_REFERENCE_FAILURES = 2000
 _PROPOSAL_SAMPLES = 10_000

@@ -28,13 +28,17 @@ Runner = Callable[[Case, Sequence[int]], Iterator[dict[str, Any]]]
 def _trials_per_device(case: Case, count: int, devices: Sequence[Any]) -> int:
     job = case.job()
     leaves = jax.tree.leaves(eqx.filter_eval_shape(_steps.start, job))
-    size = 4 * (3 * sum(math.prod(leaf.shape) for leaf in leaves) + job.method.working_size(job.plan))
+    size = 4 * (
+        3 * sum(math.prod(leaf.shape) for leaf in leaves) + job.method.working_size(job.plan)
+    )
     room = _CPU_BATCH_BYTES if devices[0].platform == "cpu" else _checks.memory_limit() / 4
     each = -(-count // len(devices))
     return -(-each // -(-each // max(int(room // size), 1)))
 
 
-def _compiled(case: Case, seeds: Sequence[int], devices: Sequence[Any], batch: int | None) -> Iterator[tuple]:
+def _compiled(
+    case: Case, seeds: Sequence[int], devices: Sequence[Any], batch: int | None
+) -> Iterator[tuple]:
     batch = min(batch or _trials_per_device(case, len(seeds), devices), len(seeds))
     mesh, split = Mesh(np.array(devices), ("trials",)), PartitionSpec("trials")
 
@@ -49,15 +53,24 @@ def _compiled(case: Case, seeds: Sequence[int], devices: Sequence[Any], batch: i
     function = local
     if len(devices) > 1:
         function = jax.shard_map(local, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
-    size, sharding = batch * len(devices), NamedSharding(mesh, split if len(devices) > 1 else PartitionSpec())
+    size, sharding = (
+        batch * len(devices),
+        NamedSharding(mesh, split if len(devices) > 1 else PartitionSpec()),
+    )
     started = time.perf_counter()
-    program = jax.jit(function).lower(jax.ShapeDtypeStruct((size,), np.uint32, sharding=sharding)).compile()
+    program = (
+        jax.jit(function)
+        .lower(jax.ShapeDtypeStruct((size,), np.uint32, sharding=sharding))
+        .compile()
+    )
     compile_seconds = time.perf_counter() - started
     for start in range(0, len(seeds), size):
         group = seeds[start : start + size]
         started = time.perf_counter()
         padded = np.resize(np.array(group, np.uint32), size)
-        results = jax.block_until_ready(program(jax.make_array_from_callback((size,), sharding, padded.__getitem__)))
+        results = jax.block_until_ready(
+            program(jax.make_array_from_callback((size,), sharding, padded.__getitem__))
+        )
         seconds = (time.perf_counter() - started) / size
         if len(devices) > 1:
             results = multihost_utils.process_allgather(results, tiled=True)
@@ -74,9 +87,15 @@ def _on_host(case: Case, seeds: Sequence[int]) -> Iterator[tuple]:
         yield seed, result, None, time.perf_counter() - started
 
 
-def results(case: Case, seeds: Sequence[int], devices: Sequence[Any], batch: int | None) -> Iterator[tuple]:
+def results(
+    case: Case, seeds: Sequence[int], devices: Sequence[Any], batch: int | None
+) -> Iterator[tuple]:
     """For each seed: itself, its result, the seconds of compiling and its seconds of running."""
-    return _on_host(case, seeds) if isinstance(case.cost, BlackBox) else _compiled(case, seeds, devices, batch)
+    return (
+        _on_host(case, seeds)
+        if isinstance(case.cost, BlackBox)
+        else _compiled(case, seeds, devices, batch)
+    )
 
 
 def runner(devices: Sequence[Any], batch: int | None, cache: Path) -> Runner:

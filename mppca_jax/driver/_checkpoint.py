@@ -27,7 +27,9 @@ def resume(path: str | os.PathLike, job: Job, cost: Any) -> Run:
         return run
     run = load(path, inputs=job.inputs)
     if not isinstance(run, Run):
-        raise ValueError(f"{path} holds a {type(run).__name__}, not a checkpoint. Choose another path.")
+        raise ValueError(
+            f"{path} holds a {type(run).__name__}, not a checkpoint. Choose another path."
+        )
     saved = run._job
     same = {
         "method": eqx.tree_equal(saved.method, job.method),
@@ -74,4 +76,6 @@ def _parts(value: Any, depth: int) -> Any:
     shared = [item for item in used.globals.values() if isinstance(item, float)]
     numbers = sorted({item for item in value.__code__.co_consts if isinstance(item, float)})
     captured = [item for _, item in sorted(used.nonlocals.items())]
-    return value.__qualname__, _parts((*numbers, *sorted(shared), *captured, value.__defaults__), depth - 1)
+    return value.__qualname__, _parts(
+        (*numbers, *sorted(shared), *captured, value.__defaults__), depth - 1
+    )

@@ -55,12 +55,18 @@ def estimate(
         raise TypeError(f"cost must be a function of one sample; got {cost!r}.")
     mesh = _traced.flat_mesh(mesh)
     devices = 1 if mesh is None else mesh.size
-    job = _steps.make_job(as_inputs(inputs), key, method, max_evaluations, target_cov, warm_start, devices)
+    job = _steps.make_job(
+        as_inputs(inputs), key, method, max_evaluations, target_cov, warm_start, devices
+    )
     if isinstance(cost, BlackBox) or checkpoint is not None:
         if mesh is not None:
-            raise ValueError("mesh works only with a JAX cost and no checkpoint; a black box takes an executor.")
+            raise ValueError(
+                "mesh works only with a JAX cost and no checkpoint; a black box takes an executor."
+            )
         if _checks.is_traced((cost, job, jnp.zeros(()) + 1)):
-            raise ValueError("A black box or a checkpoint needs Python between batches: call estimate outside jit and vmap.")
+            raise ValueError(
+                "A black box or a checkpoint needs Python between batches: call estimate outside jit and vmap."
+            )
         result = _host.run(cost, job, bool(progress), checkpoint)
     else:
         result = _with_traced_floats(cost, lambda cost: _fused.run(cost, job, mesh, bool(progress)))
@@ -72,6 +78,8 @@ def _with_traced_floats(cost: Any, run: Callable[[Any], Result]) -> Result:
     if not any(isinstance(leaf, float) for leaf in jax.tree.leaves(cost)):
         return run(cost)
     try:
-        return run(jax.tree.map(lambda leaf: jnp.asarray(leaf) if isinstance(leaf, float) else leaf, cost))
+        return run(
+            jax.tree.map(lambda leaf: jnp.asarray(leaf) if isinstance(leaf, float) else leaf, cost)
+        )
     except (CostError, TypeError):  # the cost needs them in Python, say for a shape
         return run(cost)

@@ -22,7 +22,9 @@ def run(cost: Any, job: _steps.Job, mesh: Mesh | None, progress: bool) -> Result
 
     def step(carry: _steps.Carry) -> _steps.Carry:
         x = _traced.sharded(_steps.propose(job, carry), mesh)
-        carry = _steps.absorb(job, carry, x, _traced.evaluate(cost, job.inputs, x, mesh))
+        carry = _steps.absorb(
+            job, carry, x, _no_gradient(_traced.evaluate(cost, job.inputs, x, mesh))
+        )
         if progress:
             jax.debug.callback(display.show, *snapshot(job, carry))
         return carry
@@ -34,6 +36,19 @@ def run(cost: Any, job: _steps.Job, mesh: Mesh | None, progress: bool) -> Result
     if progress:
         jax.debug.callback(lambda _: display.close(), carry.num_batches)
     return _placed(_steps.finish(job, carry), mesh)
+
+
+@jax.custom_jvp
+def _no_gradient(margins: jax.Array) -> jax.Array:
+    return margins
+
+
+@_no_gradient.defjvp
+def _refuse(*_: Any) -> Any:
+    raise TypeError(
+        "estimate counts failures, so its derivative would be silently wrong. Use "
+        "mj.analysis.differentiable_probability, or apply jax.lax.stop_gradient to the parameters."
+    )
 
 
 def _placed(result: Result, mesh: Mesh | None) -> Result:

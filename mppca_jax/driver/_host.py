@@ -34,7 +34,10 @@ def run(cost: Any, job: Job, progress: bool, checkpoint: str | os.PathLike | Non
             save(checkpoint, current)
         display.count(current.num_evaluations + finished)
 
-    with contextlib.closing(display), Workers(cost) if is_box else contextlib.nullcontext() as workers:
+    with (
+        contextlib.closing(display),
+        Workers(cost) if is_box else contextlib.nullcontext() as workers,
+    ):
         if progress:
             display.show(*snapshot(current._job, current._carry))
         keep()  # a path that cannot be written fails now, before any simulation
@@ -54,7 +57,9 @@ def run(cost: Any, job: Job, progress: bool, checkpoint: str | os.PathLike | Non
     return current._result()
 
 
-def _simulate(current: Run, workers: Workers, values: Any, chunk_size: int, keep: Callable[[int], None]) -> np.ndarray:
+def _simulate(
+    current: Run, workers: Workers, values: Any, chunk_size: int, keep: Callable[[int], None]
+) -> np.ndarray:
     """The margins of the asked batch, going on from those that the run already holds."""
     ledger, plan = current._ledger, current._job.plan
     margins = np.empty((0, plan.num_margins)) if ledger.partial is None else ledger.partial
@@ -67,7 +72,9 @@ def _simulate(current: Run, workers: Workers, values: Any, chunk_size: int, keep
                 f"The cost raised on all of its first {len(new)} samples, with {errors[0]}. Check "
                 "that it takes one sample (or set batched=True), and that an executor can pickle it."
             )
-        margins = np.concatenate([margins if known else np.full((len(margins), new.shape[1]), np.nan), new])
+        margins = np.concatenate(
+            [margins if known else np.full((len(margins), new.shape[1]), np.nan), new]
+        )
         for index, text in sorted(errors.items()):
             ledger.errors += ((jax.tree.map(lambda leaf: leaf.tolist(), rows(chunk, index)), text),)
         ledger.partial, ledger.num_retries = margins, ledger.num_retries + workers.num_retries

@@ -26,7 +26,9 @@ class Display:
             self._bar = tqdm(total=self._total, bar_format=layout)
         shown = f"{float(estimate):.3g}" if estimate > 0 else "none yet"
         self._bar.n = int(evaluations)
-        self._bar.set_description_str(f"level {int(level)}, threshold {float(threshold):.3g}, estimate {shown}")
+        self._bar.set_description_str(
+            f"level {int(level)}, threshold {float(threshold):.3g}, estimate {shown}"
+        )
 
     def count(self, evaluations: int) -> None:
         if self._bar is not None:

@@ -29,7 +29,9 @@ def _propose(job: _steps.Job, carry: _steps.Carry) -> tuple[Array, Any]:
 
 
 @eqx.filter_jit
-def _absorb(job: _steps.Job, carry: _steps.Carry, x: Array, margins: Array) -> tuple[_steps.Carry, Any, Any]:
+def _absorb(
+    job: _steps.Job, carry: _steps.Carry, x: Array, margins: Array
+) -> tuple[_steps.Carry, Any, Any]:
     carry = _steps.absorb(job, carry, x, margins)
     return carry, _steps.active(job, carry), snapshot(job, carry)
 
@@ -64,16 +66,22 @@ class Run:
         target_cov: float | None = None,
         warm_start: MPPCA | GMM | None = None,
     ) -> None:
-        self._begin(_steps.make_job(as_inputs(inputs), key, method, max_evaluations, target_cov, warm_start))
+        self._begin(
+            _steps.make_job(as_inputs(inputs), key, method, max_evaluations, target_cov, warm_start)
+        )
 
-    def _begin(self, job: _steps.Job, carry: _steps.Carry | None = None, ledger: Ledger | None = None) -> Self:
+    def _begin(
+        self, job: _steps.Job, carry: _steps.Carry | None = None, ledger: Ledger | None = None
+    ) -> Self:
         _steps.require_memory(job)
         self._job, self._carry, self._ledger = job, carry or _start(job), ledger or Ledger()
         self._snapshot: Any = None
         return self
 
     @classmethod
-    def _of(cls, job: _steps.Job, carry: _steps.Carry | None = None, ledger: Ledger | None = None) -> Self:
+    def _of(
+        cls, job: _steps.Job, carry: _steps.Carry | None = None, ledger: Ledger | None = None
+    ) -> Self:
         return cls.__new__(cls)._begin(job, carry, ledger)
 
     @property
@@ -94,7 +102,9 @@ class Run:
             raise ValueError("The run is done; call result().")
         if self._ledger.asked is None:
             self._ledger.asked = jax.tree.map(np.asarray, _propose(self._job, self._carry))
-        return jax.tree.map(lambda a: a.astype(float if a.dtype.kind == "f" else a.dtype), self._ledger.asked[1])
+        return jax.tree.map(
+            lambda a: a.astype(float if a.dtype.kind == "f" else a.dtype), self._ledger.asked[1]
+        )
 
     def tell(self, costs: Any) -> None:
         """Give the costs of the asked batch, in its order: one number or row of margins each.
@@ -102,18 +112,24 @@ class Run:
         Give NaN for a simulation that failed. If the costs are refused, the run is unchanged.
         """
         if self._ledger.asked is None:
-            raise ValueError("No batch is waiting for costs: they were told already, or ask() was not called.")
+            raise ValueError(
+                "No batch is waiting for costs: they were told already, or ask() was not called."
+            )
         margins = host_margins(costs, self._job.plan.batch_size)
         # Pass-or-fail costs can repeat by chance; a batch of distinct values cannot.
         if _digest(margins) == self._ledger.last_told and len(np.unique(margins)) > 10:
-            raise ValueError("These costs were told already, for the previous batch. Evaluate the new one.")
+            raise ValueError(
+                "These costs were told already, for the previous batch. Evaluate the new one."
+            )
         self._take(margins)
 
     def _take(self, margins: np.ndarray) -> None:
         job, carry, width = self._job, self._carry, margins.shape[1]
         if width != job.plan.num_margins:
             if self.num_evaluations:
-                raise ValueError(f"Earlier costs had {job.plan.num_margins} margins each; these have {width}.")
+                raise ValueError(
+                    f"Earlier costs had {job.plan.num_margins} margins each; these have {width}."
+                )
             job = job.with_margins(width)
             _steps.require_memory(job)
             carry = _start(job)
@@ -133,9 +149,13 @@ class Run:
 
     def _result(self) -> Result:
         if not self.done:
-            raise ValueError(f"The run is not done after {self.num_evaluations} evaluations; keep asking and telling.")
+            raise ValueError(
+                f"The run is not done after {self.num_evaluations} evaluations; keep asking and telling."
+            )
         result = _finish(self._job, self._carry)
-        return dataclasses.replace(result, errors=self._ledger.errors, num_retries=self._ledger.num_retries)
+        return dataclasses.replace(
+            result, errors=self._ledger.errors, num_retries=self._ledger.num_retries
+        )
 
     def __repr__(self) -> str:
         return f"Run(num_evaluations={self.num_evaluations}, done={self.done})"

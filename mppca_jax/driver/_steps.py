@@ -35,7 +35,9 @@ class Job(eqx.Module):
     plan: Plan = eqx.field(static=True)
 
     def with_margins(self, num_margins: int) -> "Job":
-        return dataclasses.replace(self, plan=dataclasses.replace(self.plan, num_margins=num_margins))
+        return dataclasses.replace(
+            self, plan=dataclasses.replace(self.plan, num_margins=num_margins)
+        )
 
 
 class Carry(eqx.Module):
@@ -64,16 +66,22 @@ def make_job(
     if max_evaluations is not None:
         max_evaluations = _checks.count("max_evaluations", max_evaluations)
         if max_evaluations > _MAX_EVALUATIONS:
-            raise ValueError(f"max_evaluations is over the limit of {_MAX_EVALUATIONS:,}; average several runs.")
+            raise ValueError(
+                f"max_evaluations is over the limit of {_MAX_EVALUATIONS:,}; average several runs."
+            )
     if target_cov is not None:
         target_cov = _checks.between("target_cov", target_cov, 0, 1)
     elif max_evaluations is None:
         target_cov = _DEFAULT_TARGET_COV
     if warm_start is not None:
         if not isinstance(warm_start, MPPCA | GMM):
-            raise TypeError(f"warm_start must be a proposal, such as result.proposal; got a {type(warm_start).__name__}.")
+            raise TypeError(
+                f"warm_start must be a proposal, such as result.proposal; got a {type(warm_start).__name__}."
+            )
         if warm_start.dim != inputs.dim:
-            raise ValueError(f"warm_start has dimension {warm_start.dim}, but the inputs have {inputs.dim}.")
+            raise ValueError(
+                f"warm_start has dimension {warm_start.dim}, but the inputs have {inputs.dim}."
+            )
     size, cap = method.schedule(inputs.dim, max_evaluations, math.lcm(8, num_devices))
     cap = min(cap, max_evaluations or _MAX_EVALUATIONS)
     # Before any tracing, which itself takes long for absurd sizes.
@@ -81,7 +89,9 @@ def make_job(
     if size > cap:
         raise ValueError(f"max_evaluations={cap} is less than one batch of {size} samples.")
     if size % num_devices:
-        raise ValueError(f"A batch of {size} samples does not divide among {num_devices} devices; change num_samples.")
+        raise ValueError(
+            f"A batch of {size} samples does not divide among {num_devices} devices; change num_samples."
+        )
     return Job(method, inputs, key, warm_start, Plan(inputs.dim, 1, size, cap // size, target_cov))
 
 
@@ -103,11 +113,15 @@ def start(job: Job) -> Carry:
 
 
 def active(job: Job, carry: Carry) -> Array:
-    return (carry.num_batches < job.plan.max_batches) & jnp.logical_not(job.method.done(job.plan, carry.state))
+    return (carry.num_batches < job.plan.max_batches) & jnp.logical_not(
+        job.method.done(job.plan, carry.state)
+    )
 
 
 def propose(job: Job, carry: Carry) -> Float[Array, "batch dim"]:
-    return job.method.propose(job.plan, carry.state, jax.random.fold_in(job.key, 2 * carry.num_batches))
+    return job.method.propose(
+        job.plan, carry.state, jax.random.fold_in(job.key, 2 * carry.num_batches)
+    )
 
 
 def absorb(job: Job, carry: Carry, x: Array, margins: Float[Array, "batch margins"]) -> Carry:
@@ -118,7 +132,9 @@ def absorb(job: Job, carry: Carry, x: Array, margins: Float[Array, "batch margin
         heaviest = jnp.max(jnp.where(invalid, job.method.log_weights(carry.state, x), -jnp.inf))
         return jnp.where(carry.num_nan > 0, seen[0], first), jnp.maximum(seen[1], heaviest)
 
-    example, log_weight = when(jnp.any(invalid), note_nan, (carry.nan_example, carry.nan_log_weight))
+    example, log_weight = when(
+        jnp.any(invalid), note_nan, (carry.nan_example, carry.nan_log_weight)
+    )
     huge = jnp.finfo(margins.dtype).max / 8
     margins = jnp.clip(jnp.where(jnp.isnan(margins), -huge, margins), -huge, huge)
     key = jax.random.fold_in(job.key, 2 * carry.num_batches + 1)
@@ -167,7 +183,9 @@ def finish(job: Job, carry: Carry) -> Result:
         nan_example=inputs(carry.nan_example),
         failures=failures,
         _num_plain=num_plain,
-        _failure_values=jax.vmap(jax.vmap(inputs))(failures.x) if failures and transformed else None,
+        _failure_values=jax.vmap(jax.vmap(inputs))(failures.x)
+        if failures and transformed
+        else None,
         _cholesky=inputs.cholesky,
         _variables=inputs.variables,
     )

@@ -34,7 +34,9 @@ _INPUT_CLASSES = (Inputs, Named, Continuous, Discrete, Custom)
 def save(path: str | os.PathLike, obj: Result | MPPCA | GMM | Run) -> None:
     """Write a result, a proposal or a `Run`. The file is replaced whole or not at all."""
     if not isinstance(obj, Result | MPPCA | GMM | Run):
-        raise TypeError(f"save(path, obj) stores a Result, an MPPCA, a GMM or a Run; got a {type(obj).__name__}.")
+        raise TypeError(
+            f"save(path, obj) stores a Result, an MPPCA, a GMM or a Run; got a {type(obj).__name__}."
+        )
     if _checks.is_traced(obj):
         raise ValueError("save needs concrete arrays; call it outside jit and vmap.")
     content: Any = obj
@@ -60,7 +62,14 @@ def load(path: str | os.PathLike, *, inputs: Inputs | None = None) -> Any:
             with np.load(file, allow_pickle=False) as archive:
                 arrays = dict(archive) if "manifest" in archive else {}
             manifest = json.loads(arrays["manifest"].tobytes()) if arrays else {}
-        except (zipfile.BadZipFile, zlib.error, ValueError, EOFError, OSError, NotImplementedError) as error:
+        except (
+            zipfile.BadZipFile,
+            zlib.error,
+            ValueError,
+            EOFError,
+            OSError,
+            NotImplementedError,
+        ) as error:
             raise ValueError(f"{path} is truncated or damaged: {error}.") from None
     if not isinstance(manifest, dict) or manifest.get("format") != _FORMAT:
         raise ValueError(f"{path} is not a file written by mppca_jax.save.")
@@ -88,11 +97,15 @@ def _restored_run(content: dict[str, Any], inputs: Inputs | None) -> Run:
     job, state = content["job"], content["state"]
     if any(isinstance(leaf, _Missing) for leaf in jax.tree.leaves(job.inputs)):
         if inputs is None or inputs.dim != job.inputs.dim:
-            raise ValueError("This run's inputs hold a function, which is not stored. Pass the same ones: load(path, inputs=...).")
+            raise ValueError(
+                "This run's inputs hold a function, which is not stored. Pass the same ones: load(path, inputs=...)."
+            )
         job = dataclasses.replace(job, inputs=inputs)
     template = eqx.filter_eval_shape(_steps.start, job)
     if state[".nan_example"].dtype != template.nan_example.dtype:
-        raise ValueError(f"This run was made in {state['.nan_example'].dtype}; set jax_enable_x64 as it was then.")
+        raise ValueError(
+            f"This run was made in {state['.nan_example'].dtype}; set jax_enable_x64 as it was then."
+        )
     leaves = [jnp.asarray(state[path]) for path in _by_path(template)]
     return Run._of(job, jax.tree.unflatten(jax.tree.structure(template), leaves), content["ledger"])
 
@@ -108,7 +121,10 @@ def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
     if isinstance(value, bool | int | float | str | None):
         return value
     if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
-        return {"key": _encode(jax.random.key_data(value), arrays), "impl": str(jax.random.key_impl(value))}
+        return {
+            "key": _encode(jax.random.key_data(value), arrays),
+            "impl": str(jax.random.key_impl(value)),
+        }
     if eqx.is_array(value):
         kind = "array" if isinstance(value, jax.Array) else "numpy"
         if isinstance(value, jax.Array) and not value.is_fully_addressable:
@@ -118,15 +134,23 @@ def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
     if isinstance(value, tuple) and hasattr(value, "_asdict"):
         return _encode(value._asdict(), arrays)  # pyright: ignore[reportAttributeAccessIssue]
     if isinstance(value, list | tuple):
-        return {"list" if isinstance(value, list) else "tuple": [_encode(item, arrays) for item in value]}
+        return {
+            "list" if isinstance(value, list) else "tuple": [
+                _encode(item, arrays) for item in value
+            ]
+        }
     if isinstance(value, dict):
         return {"dict": [[name, _encode(item, arrays)] for name, item in value.items()]}
     if isinstance(value, (Method, *_CLASSES, *_INPUT_CLASSES)):
-        fields = {f.name: _encode(getattr(value, f.name), arrays) for f in dataclasses.fields(value)}
+        fields = {
+            f.name: _encode(getattr(value, f.name), arrays) for f in dataclasses.fields(value)
+        }
         return {"class": type(value).__qualname__, "fields": fields}
     if callable(value):
         return {"function": None}
-    raise TypeError(f"A {type(value).__name__} cannot be saved; use arrays, dicts, lists and tuples.")
+    raise TypeError(
+        f"A {type(value).__name__} cannot be saved; use arrays, dicts, lists and tuples."
+    )
 
 
 def _decode(node: Any, arrays: dict[str, np.ndarray]) -> Any:
@@ -134,7 +158,11 @@ def _decode(node: Any, arrays: dict[str, np.ndarray]) -> Any:
         case {"array": name}:
             # Without x64, JAX would round float64 to float32; NumPy keeps it whole.
             array = arrays[name]
-            return jnp.asarray(array) if jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype else array
+            return (
+                jnp.asarray(array)
+                if jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype
+                else array
+            )
         case {"numpy": name}:
             return arrays[name]
         case {"key": data, "impl": impl}:
@@ -149,7 +177,9 @@ def _decode(node: Any, arrays: dict[str, np.ndarray]) -> Any:
             return _Missing()
         case {"class": name, "fields": fields}:
             if name not in (classes := _classes()):
-                raise ValueError(f"The file uses the method {name!r}; import the module that defines it first.")
+                raise ValueError(
+                    f"The file uses the method {name!r}; import the module that defines it first."
+                )
             instance: Any = object.__new__(classes[name])
             for field in dataclasses.fields(instance):
                 object.__setattr__(instance, field.name, _decode(fields[field.name], arrays))

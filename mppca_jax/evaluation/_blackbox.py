@@ -51,8 +51,12 @@ def blackbox(
         raise TypeError(f"function must be callable; got {function!r}.")
     if executor is not None and not (hasattr(executor, "submit") or callable(executor)):
         raise TypeError(f"executor must be a concurrent.futures executor; got {executor!r}.")
-    chunk_size = _checks.count("chunk_size", (1024 if batched else 64) if chunk_size is None else chunk_size)
-    return BlackBox(function, bool(batched), executor, _checks.count("retries", retries, 0), chunk_size)
+    chunk_size = _checks.count(
+        "chunk_size", (1024 if batched else 64) if chunk_size is None else chunk_size
+    )
+    return BlackBox(
+        function, bool(batched), executor, _checks.count("retries", retries, 0), chunk_size
+    )
 
 
 def rows(values: Any, index: int | slice) -> Any:
@@ -84,7 +88,10 @@ class Workers:
         found: dict[range, np.ndarray] = {}
         errors: dict[int, str] = {}
         while pending:
-            arguments = [rows(values, slice(s.start, s.stop) if self._box.batched else s.start) for s, _ in pending]
+            arguments = [
+                rows(values, slice(s.start, s.stop) if self._box.batched else s.start)
+                for s, _ in pending
+            ]
             failed = []
             for (span, tries), outcome in zip(pending, self._run(arguments), strict=True):
                 if not isinstance(outcome, BaseException):
@@ -112,7 +119,9 @@ class Workers:
             return [_attempt(self._box.function, argument) for argument in arguments]
         outcomes, waiting = [None] * len(arguments), list(range(len(arguments)))
         while waiting:
-            for index, outcome in zip(waiting, self._submit([arguments[i] for i in waiting]), strict=True):
+            for index, outcome in zip(
+                waiting, self._submit([arguments[i] for i in waiting]), strict=True
+            ):
                 outcomes[index] = outcome
             waiting = [index for index in waiting if isinstance(outcomes[index], BrokenExecutor)]
             # A dead worker fails every unfinished task. The culprit is among the first, so those
@@ -170,7 +179,9 @@ def _assembled(found: dict[range, np.ndarray], size: int, num_margins: int | Non
     widths = {part.shape[1] for part in found.values() if part.size > 1 or not np.isnan(part).all()}
     widths |= {num_margins} if num_margins else set()
     if len(widths) > 1:
-        raise CostError(f"The cost must always return the same number of margins; got {sorted(widths)}.")
+        raise CostError(
+            f"The cost must always return the same number of margins; got {sorted(widths)}."
+        )
     margins = np.full((size, max(widths, default=1)), np.nan)
     for span, part in found.items():
         margins[span.start : span.stop] = part

@@ -34,6 +34,8 @@ def host_margins(costs: Any, size: int) -> np.ndarray:
     except ValueError:
         raise CostError("Every sample must have the same number of margins.") from None
     if array.shape[:1] != (size,):
-        raise ValueError(f"Expected the costs of {size} samples, one per row; got shape {array.shape}.")
+        raise ValueError(
+            f"Expected the costs of {size} samples, one per row; got shape {array.shape}."
+        )
     check_margins(array.shape[1:], array.dtype)
     return array.astype(float).reshape(size, -1)

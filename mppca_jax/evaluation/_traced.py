@@ -27,7 +27,9 @@ def flat_mesh(mesh: Any) -> Mesh | None:
 def sharded(x: Array, mesh: Mesh | None, axis: int = 0) -> Array:
     if mesh is None:
         return x
-    return lax.with_sharding_constraint(x, NamedSharding(mesh, PartitionSpec(*[None] * axis, _AXIS)))
+    return lax.with_sharding_constraint(
+        x, NamedSharding(mesh, PartitionSpec(*[None] * axis, _AXIS))
+    )
 
 
 def replicated(tree: Any, mesh: Mesh | None) -> Any:
@@ -37,7 +39,9 @@ def replicated(tree: Any, mesh: Mesh | None) -> Any:
 def one_sample(cost: Callable, value: Any) -> Array:
     margins = cost(value)
     if isinstance(margins, dict | str | None):
-        raise CostError(f"The cost must return a number or a vector of margins; got a {type(margins).__name__}.")
+        raise CostError(
+            f"The cost must return a number or a vector of margins; got a {type(margins).__name__}."
+        )
     return jnp.asarray(margins)
 
 
@@ -57,7 +61,9 @@ def count_margins(cost: Any, inputs: Inputs) -> int:
     except CostError:
         raise
     except Exception as error:
-        if isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError) or "racer" in str(error):
+        if isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError) or "racer" in str(
+            error
+        ):
             raise CostError(
                 "JAX cannot trace the cost: it uses NumPy, math or a Python `if` on its input. "
                 "Write it with jax.numpy, or pass mj.blackbox(cost) to run it as plain Python."
@@ -67,17 +73,24 @@ def count_margins(cost: Any, inputs: Inputs) -> int:
                 "The cost seems to expect a batch, but it is called with one sample and vectorised "
                 "for you. Write it for one sample, or pass mj.blackbox(cost, batched=True)."
             ) from error
-        error.add_note("Raised while tracing the cost. If it is not written in JAX, pass mj.blackbox(cost).")
+        error.add_note(
+            "Raised while tracing the cost. If it is not written in JAX, pass mj.blackbox(cost)."
+        )
         raise
     if margins.shape[:1] != (rows,):
-        raise CostError(f"cost.batch must return one row per sample; got {margins.shape} for {rows} samples.")
+        raise CostError(
+            f"cost.batch must return one row per sample; got {margins.shape} for {rows} samples."
+        )
     check_margins(margins.shape[1:], margins.dtype)
     return margins.size // rows
 
 
 def _takes_a_batch(cost: Any, inputs: Inputs, x: jax.ShapeDtypeStruct) -> bool:
     try:
-        return jax.eval_shape(lambda x: one_sample(cost, jax.vmap(inputs)(x)), x).shape[:1] == x.shape[:1]
+        return (
+            jax.eval_shape(lambda x: one_sample(cost, jax.vmap(inputs)(x)), x).shape[:1]
+            == x.shape[:1]
+        )
     except Exception:
         return False
 
@@ -89,7 +102,9 @@ def _chunk_size(size: int) -> int:
     return next((divisor for divisor in divisors if divisor <= wanted), divisors[-1])
 
 
-def evaluate(cost: Any, inputs: Inputs, x: Float[Array, "n dim"], mesh: Mesh | None = None) -> Float[Array, "n margins"]:
+def evaluate(
+    cost: Any, inputs: Inputs, x: Float[Array, "n dim"], mesh: Mesh | None = None
+) -> Float[Array, "n margins"]:
     """The margins of each row of `x`. With a mesh, each device evaluates its own rows."""
     arrays, rest = eqx.partition((cost, inputs), eqx.is_array)
 
@@ -102,5 +117,7 @@ def evaluate(cost: Any, inputs: Inputs, x: Float[Array, "n dim"], mesh: Mesh | N
     if mesh is None:
         return local(arrays, x)
     rows = PartitionSpec(_AXIS)
-    each = jax.shard_map(local, mesh=mesh, in_specs=(PartitionSpec(), rows), out_specs=rows, check_vma=False)
+    each = jax.shard_map(
+        local, mesh=mesh, in_specs=(PartitionSpec(), rows), out_specs=rows, check_vma=False
+    )
     return each(arrays, x)

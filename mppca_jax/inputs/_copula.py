@@ -16,7 +16,9 @@ def as_matrix(correlation: Any, labels: Sequence[str]) -> np.ndarray:
     if isinstance(correlation, Mapping):
         matrix = np.eye(size)
         for pair, value in correlation.items():
-            if not (isinstance(pair, tuple) and len(pair) == 2 and all(name in labels for name in pair)):
+            if not (
+                isinstance(pair, tuple) and len(pair) == 2 and all(name in labels for name in pair)
+            ):
                 raise ValueError(
                     f"correlation has the key {pair!r}; each key must be a pair of the random "
                     f"inputs' names: {', '.join(labels[:20])}."
@@ -36,7 +38,9 @@ def as_matrix(correlation: Any, labels: Sequence[str]) -> np.ndarray:
             f"constants left out; got {matrix.shape}."
         )
     if not np.all(np.abs(matrix) <= 1 + 1e-6) or not np.allclose(np.diag(matrix), 1):
-        raise ValueError("correlation must have 1 on its diagonal and entries from -1 to 1; is it a covariance?")
+        raise ValueError(
+            "correlation must have 1 on its diagonal and entries from -1 to 1; is it a covariance?"
+        )
     if not np.allclose(matrix, matrix.T, atol=1e-6):
         raise ValueError("correlation must be symmetric.")
     return matrix
@@ -53,7 +57,9 @@ def cholesky(matrix: np.ndarray, description: str) -> np.ndarray:
         ) from None
 
 
-def to_copula(matrix: np.ndarray, values: np.ndarray, kind: str, labels: Sequence[str]) -> np.ndarray:
+def to_copula(
+    matrix: np.ndarray, values: np.ndarray, kind: str, labels: Sequence[str]
+) -> np.ndarray:
     """The copula's correlation that gives these Pearson (Nataf) or Spearman correlations.
 
     `values` holds each variable on `GRID`. By Mehler's formula, variables with Hermite
@@ -75,7 +81,9 @@ def to_copula(matrix: np.ndarray, values: np.ndarray, kind: str, labels: Sequenc
     hermite = [np.ones_like(GRID), GRID]
     for k in range(1, _TERMS):
         hermite.append((GRID * hermite[k] - np.sqrt(k) * hermite[k - 1]) / np.sqrt(k + 1))
-    coefficients = np.array(hermite) @ (density[:, None] * values) / np.sqrt(np.maximum(variance, 1e-300))
+    coefficients = (
+        np.array(hermite) @ (density[:, None] * values) / np.sqrt(np.maximum(variance, 1e-300))
+    )
     series, wanted = coefficients[:, rows] * coefficients[:, columns], matrix[rows, columns]
 
     def achieved(r: np.ndarray) -> np.ndarray:

@@ -78,7 +78,9 @@ class Inputs(eqx.Module):
             return
         named = _tabulated(marginals)
         entries = zip(named.layout, named.constants, strict=True)
-        self.variables = tuple((name, shape) for (name, shape, _), constant in entries if constant is None)
+        self.variables = tuple(
+            (name, shape) for (name, shape, _), constant in entries if constant is None
+        )
         self.transform, self.dim = named, sum(math.prod(shape) for _, shape in self.variables)
         self.cholesky = None
         if correlation is not None:
@@ -90,7 +92,9 @@ class Inputs(eqx.Module):
                     grid = jnp.tile(jnp.asarray(_copula.GRID)[:, None], (1, self.dim))
                     values = np.asarray(jax.vmap(named.random_values)(grid), float)
                 matrix = _copula.to_copula(matrix, values, correlation_kind, names)
-                factor = _copula.cholesky(matrix, f"The copula for this {correlation_kind} correlation")
+                factor = _copula.cholesky(
+                    matrix, f"The copula for this {correlation_kind} correlation"
+                )
             self.cholesky = jnp.asarray(factor)
 
     @classmethod
@@ -104,7 +108,9 @@ class Inputs(eqx.Module):
         """One sample in the user's variables, from independent standard normals."""
         u = jnp.asarray(u, float)
         if u.shape != (self.dim,):
-            raise ValueError(f"u must have shape ({self.dim},); got {u.shape}. Use jax.vmap for a batch.")
+            raise ValueError(
+                f"u must have shape ({self.dim},); got {u.shape}. Use jax.vmap for a batch."
+            )
         z = u if self.cholesky is None else matmul(self.cholesky.astype(u.dtype), u)
         return z if self.transform is None else self.transform(z)
 
@@ -122,7 +128,9 @@ def as_inputs(inputs: Any) -> Inputs:
     if isinstance(inputs, Inputs):
         return inputs
     if isinstance(inputs, Mapping | list | tuple) or _scipy.is_distribution(inputs):
-        raise TypeError("inputs must be a dimension or an mj.Inputs; wrap the marginals as mj.Inputs({...}).")
+        raise TypeError(
+            "inputs must be a dimension or an mj.Inputs; wrap the marginals as mj.Inputs({...})."
+        )
     return Inputs.from_transform(None, _checks.count("inputs (the dimension)", inputs))
 
 
@@ -168,7 +176,9 @@ def _marginal(value: Any) -> tuple[Any, tuple[int, ...]]:
     """A table, a discrete table, a `Custom` or a constant; and its shape."""
     if _scipy.is_unfrozen(value):
         name = getattr(value, "name", None) or value.__name__
-        raise TypeError(f"the distribution is not frozen; give it its parameters, as in {name}(...)")
+        raise TypeError(
+            f"the distribution is not frozen; give it its parameters, as in {name}(...)"
+        )
     if _scipy.is_distribution(value):
         tabulate = _scipy.discrete_table if _scipy.is_discrete(value) else _scipy.continuous_table
         return tabulate(value), _scipy.shape_of(value)
@@ -178,7 +188,9 @@ def _marginal(value: Any) -> tuple[Any, tuple[int, ...]]:
         except jax.errors.JAXTypeError:
             raise TypeError("JAX cannot trace it; write it with jax.numpy") from None
         if shape != ():
-            raise ValueError("a function must map one number to one number; see Inputs.from_transform")
+            raise ValueError(
+                "a function must map one number to one number; see Inputs.from_transform"
+            )
         return Custom(value), ()
     if not isinstance(value, jax.Array) and np.asarray(value).dtype.kind not in "biuf":
         raise TypeError(
@@ -198,7 +210,9 @@ def _blocks(made: list[tuple[Any, tuple[int, ...], list[int]]]) -> tuple:
             tables.extend(marginal)
             continuous.extend(columns)
         elif isinstance(marginal, tuple):
-            blocks.append((Discrete(*map(jnp.asarray, (*marginal, own_rows))), jnp.asarray(columns)))
+            blocks.append(
+                (Discrete(*map(jnp.asarray, (*marginal, own_rows))), jnp.asarray(columns))
+            )
         elif isinstance(marginal, Custom):
             blocks.append((marginal, jnp.asarray(columns)))
     if tables:

@@ -21,7 +21,9 @@ class Continuous(eqx.Module):
         position = jnp.clip(z * STEPS_PER_UNIT, 1 - reach, reach - 2)
         cell = jnp.floor(position)
         t, index = position - cell, cell.astype(jnp.int32) + reach
-        a, b, c, d = (self.tables[self.rows, index + offset].astype(z.dtype) for offset in (-1, 0, 1, 2))
+        a, b, c, d = (
+            self.tables[self.rows, index + offset].astype(z.dtype) for offset in (-1, 0, 1, 2)
+        )
         bend = (2 - t) * ((a - b) + (c - b)) + (1 + t) * ((b - c) + (d - c))
         value = b + t * (c - b) - t * (1 - t) * bend / 6
         # Near a kink or a jump the cubic overshoots; the true quantile never leaves its cell.

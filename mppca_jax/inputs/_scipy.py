@@ -51,7 +51,9 @@ def _quantiles(function: Any, tails: np.ndarray, shape: tuple[int, ...]) -> np.n
     values = np.full((len(tails), int(np.prod(shape))), np.nan)
     for start in range(0, len(tails), 256):
         try:
-            values[start : start + 256] = _on_columns(function, tails[start : start + 256, None], shape)
+            values[start : start + 256] = _on_columns(
+                function, tails[start : start + 256, None], shape
+            )
         except (ValueError, RuntimeError, OverflowError):
             break
     return values
@@ -124,7 +126,10 @@ def discrete_table(distribution: Any) -> tuple[np.ndarray, np.ndarray]:
         median, reach = np.ravel(distribution.median()), 16
         while True:
             start = np.maximum(median - reach, low)
-            values = start + np.arange(int(np.max(np.minimum(median + reach, high) - start)) + 1)[:, None]
+            values = (
+                start
+                + np.arange(int(np.max(np.minimum(median + reach, high) - start)) + 1)[:, None]
+            )
             masses = _on_columns(distribution.pmf, values, shape)
             ends = np.where(np.stack([start <= low, values[-1] >= high]), 0, masses[[0, -1]])
             if ends.max() < 1e-40 or (values.size > _MAX_SUPPORT and ends.max() * reach < 1e-15):

@@ -137,7 +137,9 @@ def has_floor(ordered: Float[Array, "... n"]) -> Bool[Array, "..."]:
     return (lowest > 0) & (tenth - lowest <= jnp.minimum(0.03 * lowest, middle - tenth))
 
 
-def next_threshold(ordered: Float[Array, " n"], wanted: Array | int, least: int) -> tuple[Array, Array]:
+def next_threshold(
+    ordered: Float[Array, " n"], wanted: Array | int, least: int
+) -> tuple[Array, Array]:
     """The cost that `wanted` of the sorted costs reach, or 0; and whether that is any progress.
 
     On a plateau the threshold moves below it, provided that `least` samples lie there.

@@ -18,7 +18,9 @@ def chain_length(fraction: float) -> int:
     return max(round(1 / fraction), 2)
 
 
-def count_chains(num_samples: int | None, wanted: float, fraction: float, budget: int | None, multiple: int) -> int:
+def count_chains(
+    num_samples: int | None, wanted: float, fraction: float, budget: int | None, multiple: int
+) -> int:
     """How many chains make a population of `num_samples`, or else of about `wanted`."""
     length = chain_length(fraction)
     if num_samples is not None:
@@ -61,7 +63,9 @@ class Chains(eqx.Module):
         return jnp.min(self.population_margins, axis=2).ravel()
 
     def propose(self, key: PRNGKeyArray) -> Float[Array, "chains dim"]:
-        return jnp.sqrt(1 - self.step**2) * self.x + self.step * jax.random.normal(key, self.x.shape)
+        return jnp.sqrt(1 - self.step**2) * self.x + self.step * jax.random.normal(
+            key, self.x.shape
+        )
 
     def move(self, accepted: Bool[Array, " chains"], x: Array, margins: Array) -> Self:
         """Take the accepted samples, record the chains, and adapt the step toward 44% accepted."""

@@ -109,7 +109,9 @@ class CrossEntropy(_fitting.MixtureMethod):
         if not (self._is_guarded and isinstance(proposal, MPPCA)):
             raise ValueError("warm_start needs an MPPCA proposal and the guarded MPPCA fit.")
         kept = self.num_components or max(_fitting.DEFAULT_COMPONENTS, proposal.num_components // 2)
-        return self._start(plan, _reshaped(proposal, self._prior(plan, kept), kept), _WARM_PRIOR_SHARE)
+        return self._start(
+            plan, _reshaped(proposal, self._prior(plan, kept), kept), _WARM_PRIOR_SHARE
+        )
 
     def _start(self, plan: Plan, model: MPPCA | GMM, prior_share: float) -> CrossEntropyState:
         search = Search(
@@ -134,7 +136,9 @@ class CrossEntropy(_fitting.MixtureMethod):
         )
         history = History.empty(min(plan.max_batches, self.max_levels + 8), plan.batch_size)
         # With a tenth fewer than expected, to stay on the safe side of a random count.
-        num_plain = plan.batch_size if prior_share == 1 else int(0.9 * prior_share * plan.batch_size)
+        num_plain = (
+            plan.batch_size if prior_share == 1 else int(0.9 * prior_share * plan.batch_size)
+        )
         return CrossEntropyState(search, Tally.empty(plan), history, jnp.int32(num_plain))
 
     def _current(self, search: Search) -> Defended | MPPCA | GMM:
@@ -152,7 +156,11 @@ class CrossEntropy(_fitting.MixtureMethod):
 
     def log_weights(self, state: CrossEntropyState, x: Array) -> Array:
         search = state.search
-        plain = (search.prior_share == 1) & (search.stage != _PROBE) & (self._is_guarded | (search.level == 0))
+        plain = (
+            (search.prior_share == 1)
+            & (search.stage != _PROBE)
+            & (self._is_guarded | (search.level == 0))
+        )
         return jnp.where(plain, 0, log_prior(x) - self._current(search).log_prob(x))
 
     def update(
@@ -160,7 +168,9 @@ class CrossEntropy(_fitting.MixtureMethod):
     ) -> CrossEntropyState:
         before, log_weights = state.search, self.log_weights(state, x)
         # When every sample of the prior fails, that batch is the estimate.
-        certain = (before.level == 0) & (before.prior_share == 1) & jnp.all(jnp.min(margins, axis=1) <= 0)
+        certain = (
+            (before.level == 0) & (before.prior_share == 1) & jnp.all(jnp.min(margins, axis=1) <= 0)
+        )
         final = (before.stage == _FINAL) | certain
         search, row = when(
             ~final,
@@ -173,7 +183,9 @@ class CrossEntropy(_fitting.MixtureMethod):
             stage=jnp.where(certain, _STOPPED, search.stage),
             unresolved=jnp.where(certain, jnp.int32(Status.OK), search.unresolved),
         )
-        row = jnp.where(final, jnp.stack([0, tally.log_probabilities[0], tally.effective_sizes[0]]), row)
+        row = jnp.where(
+            final, jnp.stack([0, tally.log_probabilities[0], tally.effective_sizes[0]]), row
+        )
         history = state.history.append(
             jnp.min(margins, axis=1),
             log_weights,
@@ -187,15 +199,25 @@ class CrossEntropy(_fitting.MixtureMethod):
         return CrossEntropyState(search, tally, history, state.num_plain)
 
     def _level(
-        self, plan: Plan, search: Search, x: Array, margins: Array, log_weights: Array, key: PRNGKeyArray
+        self,
+        plan: Plan,
+        search: Search,
+        x: Array,
+        margins: Array,
+        log_weights: Array,
+        key: PRNGKeyArray,
     ) -> tuple[Search, Array]:
         """One level or one probe. They share the call to the fit, which is most of the program."""
         values, probing = followed(margins), search.stage == _PROBE
         failed = jnp.min(values, axis=0) <= 0
         failure_log_weights = jnp.where(failed, log_weights, -jnp.inf)
         log_failure = jax.nn.logsumexp(failure_log_weights) - jnp.log(len(x))
-        log_failure = jnp.where(jnp.sum(failed) >= min(_LEAST_FAILURES, len(x) // 20 + 1), log_failure, -jnp.inf)
-        quantiles, moving, spread = search.tracks.quantiles(values, self.elite_fraction, self._explores)
+        log_failure = jnp.where(
+            jnp.sum(failed) >= min(_LEAST_FAILURES, len(x) // 20 + 1), log_failure, -jnp.inf
+        )
+        quantiles, moving, spread = search.tracks.quantiles(
+            values, self.elite_fraction, self._explores
+        )
         tracks, targets = search.tracks.advance(values, quantiles, moving, log_weights, log_failure)
         # A probe on the way down takes its elite. One at the bottom takes only what is new.
         early = ~search.tracks.arrived
@@ -210,11 +232,38 @@ class CrossEntropy(_fitting.MixtureMethod):
             previous = _fitting.with_weights(previous, jnp.where(probing, 0, previous.weights))
         scores = jnp.clip(divide(values - limits[:, None], spread[:, None]), -10, 10)
         scores = jnp.where(spread[:, None] > 0, scores, jnp.where(values > limits[:, None], 1, -1))
-        fit = self._fit(key, data, targets, previous, scores=scores, thin=tracks.arrived, bold=probing | (search.scouting & (jnp.sum(search.model.weights > 0) > 8)))
+        fit = self._fit(
+            key,
+            data,
+            targets,
+            previous,
+            scores=scores,
+            thin=tracks.arrived,
+            bold=probing | (search.scouting & (jnp.sum(search.model.weights > 0) > 8)),
+        )
 
-        after = self._after_level(plan, search, tracks, fit, jnp.isfinite(targets).astype(float), failure_log_weights, log_failure)
+        after = self._after_level(
+            plan,
+            search,
+            tracks,
+            fit,
+            jnp.isfinite(targets).astype(float),
+            failure_log_weights,
+            log_failure,
+        )
         if self._explores:
-            after = select(probing, self._after_probe(plan, search, fit, values, jnp.sum(sighted, dtype=float), jnp.sum(novel & failed)), after)
+            after = select(
+                probing,
+                self._after_probe(
+                    plan,
+                    search,
+                    fit,
+                    values,
+                    jnp.sum(sighted, dtype=float),
+                    jnp.sum(novel & failed),
+                ),
+                after,
+            )
         heavier = failure_log_weights > search.witness_log_weights
         after = dataclasses.replace(
             after,
@@ -223,7 +272,9 @@ class CrossEntropy(_fitting.MixtureMethod):
             witness_log_weights=jnp.maximum(failure_log_weights, search.witness_log_weights),
         )
         shown = after.tracks
-        reached = jnp.where(shown.arrived, after.log_failure, jax.nn.logsumexp(shown.log_probability))
+        reached = jnp.where(
+            shown.arrived, after.log_failure, jax.nn.logsumexp(shown.log_probability)
+        )
         size = effective_size(relative_weights(targets))
         return after, jnp.stack([jnp.max(shown.threshold), jnp.minimum(reached, 0), size])
 
@@ -233,10 +284,19 @@ class CrossEntropy(_fitting.MixtureMethod):
 
     def _affords(self, plan: Plan, search: Search, share: float) -> Array:
         """Whether one more level after the present one fits in this share of the budget."""
-        return search.level + 2 <= min(share * plan.max_batches, plan.max_batches - 1, self.max_levels)
+        return search.level + 2 <= min(
+            share * plan.max_batches, plan.max_batches - 1, self.max_levels
+        )
 
     def _after_level(
-        self, plan: Plan, search: Search, tracks: Tracks, fit: Any, elite: Array, failure_log_weights: Array, log_failure: Array
+        self,
+        plan: Plan,
+        search: Search,
+        tracks: Tracks,
+        fit: Any,
+        elite: Array,
+        failure_log_weights: Array,
+        log_failure: Array,
     ) -> Search:
         failure_weights, found = relative_weights(failure_log_weights), jnp.isfinite(log_failure)
         model = fit.model
@@ -246,10 +306,14 @@ class CrossEntropy(_fitting.MixtureMethod):
             kept = model.weights > jnp.where(uneven, _LEAST_SHARE**2, _LEAST_SHARE)
             kept &= fit.sizes >= jnp.minimum(2, jnp.max(fit.sizes))
             # The fit gave every margin the same total; the estimate wants each mode's true share.
-            shares = normalize(matmul(fit.memberships, failure_weights)) + _LEAST_SHARE * model.weights
+            shares = (
+                normalize(matmul(fit.memberships, failure_weights)) + _LEAST_SHARE * model.weights
+            )
             shares = jnp.where(tracks.arrived, shares, model.weights)
             # Sample a mode in proportion to the spread of its weights (Neyman allocation).
-            shares *= jnp.sqrt(jnp.clip(divide(jnp.sum(fit.memberships, axis=1), fit.sizes), 1, 100))
+            shares *= jnp.sqrt(
+                jnp.clip(divide(jnp.sum(fit.memberships, axis=1), fit.sizes), 1, 100)
+            )
             model = _fitting.with_weights(model, normalize(jnp.where(kept, shares, 0)))
         model = select(jnp.sum(fit.sizes) > 0, model, search.model)
 
@@ -257,7 +321,10 @@ class CrossEntropy(_fitting.MixtureMethod):
         refits = jnp.where(tracks.arrived, search.refits + 1, 0)
         used = model.weights > 0.003
         errors = jnp.minimum(fit.errors, 10)
-        error = jnp.maximum(jnp.sum(model.weights * errors), jnp.max(jnp.where(used, errors, 0)) / 2) + 0.1
+        error = (
+            jnp.maximum(jnp.sum(model.weights * errors), jnp.max(jnp.where(used, errors, 0)) / 2)
+            + 0.1
+        )
         left = (plan.max_batches - 1 - search.level).astype(float)
         if plan.target_cov is not None:
             needed = divide(plan.target_cov**-2, effective_size(failure_weights))
@@ -273,15 +340,23 @@ class CrossEntropy(_fitting.MixtureMethod):
         going_on = ~tracks.arrived & self._affords(plan, search, _REACHING_SHARE)
         slow, log_guess = tracks.slow_since(search.tracks, self.elite_fraction)
         scale, rare = _probe.scale_for(jnp.where(going_on, log_guess, log_failure))
-        scale = jnp.where(found & ~going_on, scale, jnp.maximum(scale * going_on, _probe.FIRST_BLIND_SCALE))
+        scale = jnp.where(
+            found & ~going_on, scale, jnp.maximum(scale * going_on, _probe.FIRST_BLIND_SCALE)
+        )
         # After an early probe, the last one is needed only if that one did not reach far enough.
         needed = (scale > 1.15 * search.probe_scale) | (search.probe_scale == 1)
         checks = ~search.checked & (rare | ~found) & self._affords(plan, search, 1)
-        checks &= needed | self._affords(plan, search, _CHECKING_SHARE) | (search.crowded & self._affords(plan, search, _REACHING_SHARE - 0.05))
+        checks &= (
+            needed
+            | self._affords(plan, search, _CHECKING_SHARE)
+            | (search.crowded & self._affords(plan, search, _REACHING_SHARE - 0.05))
+        )
         probes = self._explores & jnp.where(going_on, slow & (search.probe_scale == 1), checks)
         refines = self._explores & refit_pays & self._affords(plan, search, _REFINING_SHARE)
         hopeless = tracks.arrived & (failure_rate == 0)
-        stage = jnp.select([probes, going_on | refines, hopeless], [_PROBE, _ADAPT, _STOPPED], _FINAL)
+        stage = jnp.select(
+            [probes, going_on | refines, hopeless], [_PROBE, _ADAPT, _STOPPED], _FINAL
+        )
         return dataclasses.replace(
             search,
             stage=stage.astype(jnp.int32),
@@ -299,13 +374,28 @@ class CrossEntropy(_fitting.MixtureMethod):
             valid_below=jnp.min(tracks.threshold),
         )
 
-    def _after_probe(self, plan: Plan, search: Search, fit: Any, values: Array, num_sighted: Array, num_new: Array) -> Search:
+    def _after_probe(
+        self,
+        plan: Plan,
+        search: Search,
+        fit: Any,
+        values: Array,
+        num_sighted: Array,
+        num_new: Array,
+    ) -> Search:
         assert isinstance(search.model, MPPCA)
-        model, scouting = _probe.with_scouts(search.model, fit.model, fit.sizes, search.probe_scale, num_sighted)
+        model, scouting = _probe.with_scouts(
+            search.model, fit.model, fit.sizes, search.probe_scale, num_sighted
+        )
         crowded = scouting & (num_new > _probe.CROWDED * plan.batch_size)
         counts = jnp.sum(values <= 0, axis=1)
         blind = search.checked & ~jnp.isfinite(search.log_failure) & ~scouting
-        widens = blind & (num_sighted < 0.05 * plan.batch_size) & (search.probe_scale < _probe.LAST_BLIND_SCALE) & self._affords(plan, search, _REACHING_SHARE)
+        widens = (
+            blind
+            & (num_sighted < 0.05 * plan.batch_size)
+            & (search.probe_scale < _probe.LAST_BLIND_SCALE)
+            & self._affords(plan, search, _REACHING_SHARE)
+        )
         adapts = jnp.where(
             scouting | ~search.checked,
             self._affords(plan, search, _REACHING_SHARE),
@@ -332,7 +422,8 @@ class CrossEntropy(_fitting.MixtureMethod):
     def finish(self, plan: Plan, state: CrossEntropyState) -> Outcome:
         search, sampler = state.search, self._current(state.search)
         missed = state.tally.misses(
-            search.witness_log_weights - jnp.log(plan.batch_size * jnp.maximum(search.level - 1, 1).astype(float)),
+            search.witness_log_weights
+            - jnp.log(plan.batch_size * jnp.maximum(search.level - 1, 1).astype(float)),
             log_prior(search.witnesses) - sampler.log_prob(search.witnesses),
         )
         return state.tally.outcome(
@@ -347,7 +438,9 @@ class CrossEntropy(_fitting.MixtureMethod):
 
     def progress(self, state: CrossEntropyState) -> tuple[Array, Array, Array]:
         search, tally = state.search, state.tally
-        log_estimate = jnp.where(tally.num_batches > 0, tally.log_probabilities[0], search.log_failure)
+        log_estimate = jnp.where(
+            tally.num_batches > 0, tally.log_probabilities[0], search.log_failure
+        )
         return search.level, jnp.max(search.tracks.threshold), jnp.exp(log_estimate)
 
 

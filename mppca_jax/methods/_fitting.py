@@ -53,7 +53,11 @@ class MixtureMethod(Method):
 
     def _prior(self, plan: Plan, least_components: int = DEFAULT_COMPONENTS) -> MPPCA | GMM:
         """The standard normal, in the shape of the fitted model."""
-        components = self.num_components or max(least_components, min(2 * plan.num_margins, 32), min(plan.batch_size // 200, 24 if plan.dim <= 50 else 16))
+        components = self.num_components or max(
+            least_components,
+            min(2 * plan.num_margins, 32),
+            min(plan.batch_size // 200, 24 if plan.dim <= 50 else 16),
+        )
         if self.proposal == "gmm":
             return isotropic(None, jnp.zeros((components, plan.dim)), 1.0)
         rank = _DEFAULT_RANK if self.rank is None else self.rank
@@ -63,7 +67,11 @@ class MixtureMethod(Method):
         components = self.num_components or DEFAULT_COMPONENTS
         directions = components * (1 + min(self.rank or _DEFAULT_RANK, plan.dim))
         subspace = min(2 * components + (self.rank or 0) + 2, plan.dim)
-        return super().working_size(plan) + plan.batch_size * (4 * directions + subspace**2) + components**2 * subspace
+        return (
+            super().working_size(plan)
+            + plan.batch_size * (4 * directions + subspace**2)
+            + components**2 * subspace
+        )
 
     def _fit(
         self,
@@ -78,14 +86,24 @@ class MixtureMethod(Method):
         weights = relative_weights(log_weights)
         shape = {"rank": previous.rank} if isinstance(previous, MPPCA) else {}
         model = type(previous).fit(
-            x, weights, key=key, num_components=previous.num_components, tolerance=_PAPER_TOLERANCE, **shape
+            x,
+            weights,
+            key=key,
+            num_components=previous.num_components,
+            tolerance=_PAPER_TOLERANCE,
+            **shape,
         )
         responsibilities = lax.broadcast_in_dim(model.weights, (model.num_components, len(x)), (0,))
         sizes = model.weights * effective_size(weights)
         return _guarded.Fit(model, responsibilities, sizes, divide(model.dim, sizes))
 
     def _sampler(
-        self, model: MPPCA | GMM, arrived: Array, prior_share: Array | float, prior_scale: Array | float = 1.0, on_trial: Array | bool = False
+        self,
+        model: MPPCA | GMM,
+        arrived: Array,
+        prior_share: Array | float,
+        prior_scale: Array | float = 1.0,
+        on_trial: Array | bool = False,
     ) -> Defended | MPPCA | GMM:
         """What samples are drawn from: a guarded model with its defences, a plain one as it is."""
         if not (isinstance(model, MPPCA) and self.guarded):
@@ -95,7 +113,12 @@ class MixtureMethod(Method):
         reach = jnp.where(arrived & jnp.logical_not(on_trial), _TWIN_REACH, 1).astype(float)
         used = (model.weights > 0).astype(float)
         weights = (1 - even) * model.weights + even * divide(used, jnp.sum(used))
-        return Defended(with_weights(model, weights), reach, jnp.asarray(prior_share, float), jnp.asarray(prior_scale, float))
+        return Defended(
+            with_weights(model, weights),
+            reach,
+            jnp.asarray(prior_share, float),
+            jnp.asarray(prior_scale, float),
+        )
 
     def _enough(self, plan: Plan, tally: Tally) -> Array:
         """Whether the final samples can stop."""

@@ -28,7 +28,9 @@ class MonteCarlo(Method):
         num_samples: samples per batch; by default up to 8,192.
     """
 
-    num_samples: int | None = eqx.field(static=True, default=None, converter=_checks.optional_count("num_samples"))
+    num_samples: int | None = eqx.field(
+        static=True, default=None, converter=_checks.optional_count("num_samples")
+    )
 
     def schedule(self, dim: int, max_evaluations: int | None, multiple: int) -> tuple[int, int]:
         budget = max_evaluations or _DEFAULT_CAP
@@ -44,15 +46,21 @@ class MonteCarlo(Method):
     def propose(self, plan: Plan, state: MonteCarloState, key: PRNGKeyArray) -> Array:
         return jax.random.normal(key, (plan.batch_size, plan.dim))
 
-    def update(self, plan: Plan, state: MonteCarloState, x: Array, margins: Array, key: PRNGKeyArray) -> MonteCarloState:
+    def update(
+        self, plan: Plan, state: MonteCarloState, x: Array, margins: Array, key: PRNGKeyArray
+    ) -> MonteCarloState:
         log_weights = jnp.zeros(len(x))
         tally = state.tally.add(key, x, margins, log_weights)
         spent = tally.num_batches * plan.batch_size
-        history = tally.record(state.history, margins, log_weights, num_evaluations=spent, valid_below=jnp.inf)
+        history = tally.record(
+            state.history, margins, log_weights, num_evaluations=spent, valid_below=jnp.inf
+        )
         # A pass-or-fail cost looks hopeless until its first failure, so it gets a fifth of the
         # budget. Had the whole budget been enough, that would almost surely have held a failure.
         due = (tally.num_batches == -(-plan.max_batches // 5)) & (tally.sums[0, 0] == 0)
-        hopeless = when(due, lambda _: has_floor(jnp.sort(jnp.min(margins, axis=1))), jnp.bool_(False))
+        hopeless = when(
+            due, lambda _: has_floor(jnp.sort(jnp.min(margins, axis=1))), jnp.bool_(False)
+        )
         return MonteCarloState(tally, history, hopeless)
 
     def done(self, plan: Plan, state: MonteCarloState) -> Array:

@@ -40,7 +40,9 @@ def explained(model: MPPCA, x: Float[Array, "n dim"]) -> Bool[Array, " n"]:
     return jnp.any(shifted & (matmul(model.means, x.T) > _EXPLAINED_REACH * lengths), axis=0)
 
 
-def with_scouts(model: MPPCA, clusters: MPPCA, sizes: Array, scale: Array, num_failures: Array) -> tuple[MPPCA, Array]:
+def with_scouts(
+    model: MPPCA, clusters: MPPCA, sizes: Array, scale: Array, num_failures: Array
+) -> tuple[MPPCA, Array]:
     """The mixture with a unit Gaussian at each cluster, and whether there was any.
 
     `clusters` were fitted to the probe's failures divided by `scale`.
@@ -56,4 +58,6 @@ def with_scouts(model: MPPCA, clusters: MPPCA, sizes: Array, scale: Array, num_f
     both = jax.tree.map(lambda old, new: jnp.concatenate([old, new]), model, scouts)
     weights, kept = lax.top_k(both.weights, model.num_components)
     both = jax.tree.map(lambda field: field[kept], both)
-    return MPPCA(normalize(weights), both.means, both.basis, both.variances, both.noise_variance), jnp.any(real)
+    return MPPCA(
+        normalize(weights), both.means, both.basis, both.variances, both.noise_variance
+    ), jnp.any(real)

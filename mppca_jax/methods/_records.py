@@ -76,9 +76,13 @@ class Failures(eqx.Module):
     def empty(cls, batch_size: int, dim: int, max_batches: int) -> Self:
         slots = min(_MAX_STORED_FAILURES, _MAX_STORED_NUMBERS // dim)
         shape = (max(min(-(-slots // batch_size), max_batches), 1), batch_size)
-        return cls(jnp.zeros((*shape, dim)), jnp.full(shape, -jnp.inf, float), jnp.zeros(shape, jnp.int32))
+        return cls(
+            jnp.zeros((*shape, dim)), jnp.full(shape, -jnp.inf, float), jnp.zeros(shape, jnp.int32)
+        )
 
-    def add(self, key: PRNGKeyArray, turn: Array, x: Array, margins: Array, log_weights: Array) -> Self:
+    def add(
+        self, key: PRNGKeyArray, turn: Array, x: Array, margins: Array, log_weights: Array
+    ) -> Self:
         """Offer the `turn`-th batch; its safe samples are ignored."""
         group = turn % len(self.x)
         log_weights = jnp.where(jnp.min(margins, axis=1) <= 0, log_weights, -jnp.inf)

@@ -90,16 +90,24 @@ class SequentialIS(_fitting.MixtureMethod):
 
     def schedule(self, dim: int, max_evaluations: int | None, multiple: int) -> tuple[int, int]:
         wanted = min(max(2000, 50 * dim), 20_000, 5e7 / dim, (max_evaluations or float("inf")) / 24)
-        chains = count_chains(self.num_samples, wanted, self.seed_fraction, max_evaluations, multiple)
+        chains = count_chains(
+            self.num_samples, wanted, self.seed_fraction, max_evaluations, multiple
+        )
         require_budget(self, max_evaluations, (self._length + 1) * chains)
         return chains, max_evaluations or 200 * self._length * chains
 
     def init(self, plan: Plan) -> SequentialState:
         zero, none = jnp.zeros(()), jnp.int32(0)
         unresolved = jnp.int32(Status.NOT_CONVERGED)
-        tempering = Tempering(none, none, zero, zero, zero, none, unresolved, self._prior(plan), zero + 1)
-        history = History.empty(min(plan.max_batches, self.max_levels + 8), self._length * plan.batch_size)
-        return SequentialState(tempering, Chains.start(plan, self._length), Tally.empty(plan), history, none)
+        tempering = Tempering(
+            none, none, zero, zero, zero, none, unresolved, self._prior(plan), zero + 1
+        )
+        history = History.empty(
+            min(plan.max_batches, self.max_levels + 8), self._length * plan.batch_size
+        )
+        return SequentialState(
+            tempering, Chains.start(plan, self._length), Tally.empty(plan), history, none
+        )
 
     def _current(self, tempering: Tempering) -> Any:
         return self._sampler(tempering.model, tempering.stage != _MOVING, tempering.prior_share)
@@ -115,14 +123,20 @@ class SequentialIS(_fitting.MixtureMethod):
         x = when(~mixture, lambda _: state.chains.propose(key), state.chains.x)
         return when(mixture, lambda _: self._current(state.tempering).sample(key, (len(x),)), x)
 
-    def update(self, plan: Plan, state: SequentialState, x: Array, margins: Array, key: PRNGKeyArray) -> SequentialState:
+    def update(
+        self, plan: Plan, state: SequentialState, x: Array, margins: Array, key: PRNGKeyArray
+    ) -> SequentialState:
         tempering, spent = state.tempering, state.num_batches + 1
         move_key, level_key = jax.random.split(key)
         final, zeros = tempering.stage == _FINAL, jnp.zeros(len(x))
-        log_weights = when(self._from_mixture(tempering), lambda _: self._log_ratio(tempering, x), zeros)
+        log_weights = when(
+            self._from_mixture(tempering), lambda _: self._log_ratio(tempering, x), zeros
+        )
 
         def move(chains: Chains) -> Chains:
-            new, old = (_log_smoothed(jnp.min(m, 1), tempering.sharpness) for m in (margins, chains.margins))
+            new, old = (
+                _log_smoothed(jnp.min(m, 1), tempering.sharpness) for m in (margins, chains.margins)
+            )
             if self.kernel == "mixture":
                 old += jnp.where(tempering.level > 0, self._log_ratio(tempering, chains.x), 0)
             uniforms = jax.random.uniform(move_key, new.shape)
@@ -151,7 +165,13 @@ class SequentialIS(_fitting.MixtureMethod):
         return SequentialState(tempering, chains, tally, history, spent)
 
     def _level(
-        self, plan: Plan, now: Tempering, chains: Chains, history: History, spent: Array, key: PRNGKeyArray
+        self,
+        plan: Plan,
+        now: Tempering,
+        chains: Chains,
+        history: History,
+        spent: Array,
+        key: PRNGKeyArray,
     ) -> tuple[Tempering, Chains, History]:
         fit_key, seed_key = jax.random.split(key)
         costs = chains.costs
@@ -171,7 +191,11 @@ class SequentialIS(_fitting.MixtureMethod):
         shared = jnp.where(now.level > 0, 2 * repeats, 1)
         model = when(
             ends | (self.kernel == "mixture"),
-            lambda model: self._fit(fit_key, chains.samples, log_weights, model, thin=arrived, repeats=shared).model,
+            lambda model: (
+                self._fit(
+                    fit_key, chains.samples, log_weights, model, thin=arrived, repeats=shared
+                ).model
+            ),
             now.model,
         )
         history = history.append(
@@ -194,18 +218,28 @@ class SequentialIS(_fitting.MixtureMethod):
             log_normalizer=jnp.where(ends, now.log_normalizer, log_normalizer),
             variance=now.variance + shared * (1 / effective_size(weights) - 1 / len(costs)),
             stalls=stalls,
-            unresolved=first_status((hopeless, Status.NO_FAILURE_FOUND), (~arrived, Status.NOT_CONVERGED)),
+            unresolved=first_status(
+                (hopeless, Status.NO_FAILURE_FOUND), (~arrived, Status.NOT_CONVERGED)
+            ),
             model=model,
             prior_share=_fitting.prior_share_for(jnp.where(arrived, log_normalizer, -jnp.inf)),
         )
-        return after, select(ends, chains, chains.reseed(seed_key, weights, self.burn_in)[0]), history
+        return (
+            after,
+            select(ends, chains, chains.reseed(seed_key, weights, self.burn_in)[0]),
+            history,
+        )
 
     def done(self, plan: Plan, state: SequentialState) -> Array:
         return (state.tempering.stage == _STOPPED) | self._enough(plan, state.tally)
 
     def finish(self, plan: Plan, state: SequentialState) -> Outcome:
         tempering, costs = state.tempering, state.chains.costs
-        log_masses = tempering.log_normalizer - _log_smoothed(costs, tempering.sharpness) - jnp.log(len(costs))
+        log_masses = (
+            tempering.log_normalizer
+            - _log_smoothed(costs, tempering.sharpness)
+            - jnp.log(len(costs))
+        )
         log_masses = jnp.where((costs <= 0) & (tempering.stage == _FINAL), log_masses, -jnp.inf)
         missed = state.tally.misses(
             log_masses,
@@ -235,11 +269,15 @@ def _sharpen(costs: Array, present: Array, sharpness: Array, wanted_size: float)
     magnitudes = jnp.abs(costs)
     scale = jnp.median(magnitudes)
     log_scale = jnp.log(jnp.where(scale > 0, scale, jnp.maximum(jnp.max(magnitudes), 1e-30)))
-    low = jnp.maximum(jnp.log(sharpness), jnp.maximum(-8 - log_scale, jnp.log(jnp.finfo(costs.dtype).tiny) + 1))
+    low = jnp.maximum(
+        jnp.log(sharpness), jnp.maximum(-8 - log_scale, jnp.log(jnp.finfo(costs.dtype).tiny) + 1)
+    )
 
     def halve(_: int, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (bounds[0] + bounds[1]) / 2
         weights = relative_weights(_log_smoothed(costs, jnp.exp(middle)) - present)
-        return select(effective_size(weights) > wanted_size, (middle, bounds[1]), (bounds[0], middle))
+        return select(
+            effective_size(weights) > wanted_size, (middle, bounds[1]), (bounds[0], middle)
+        )
 
     return jnp.exp(lax.fori_loop(0, 16, halve, (low, jnp.maximum(low + 1, 5 - log_scale)))[0])

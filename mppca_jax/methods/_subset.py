@@ -82,7 +82,9 @@ class SubsetSimulation(Method):
 
     def schedule(self, dim: int, max_evaluations: int | None, multiple: int) -> tuple[int, int]:
         wanted = min(max_evaluations / 16 if max_evaluations else 10_000, 20_000, 5e7 / dim)
-        chains = count_chains(self.num_samples, wanted, self.elite_fraction, max_evaluations, multiple)
+        chains = count_chains(
+            self.num_samples, wanted, self.elite_fraction, max_evaluations, multiple
+        )
         require_budget(self, max_evaluations, self._length * chains)
         return chains, max_evaluations or 1000 * self._length * chains
 
@@ -103,7 +105,9 @@ class SubsetSimulation(Method):
     def propose(self, plan: Plan, state: SubsetState, key: PRNGKeyArray) -> Array:
         return state.chains.propose(key)
 
-    def update(self, plan: Plan, state: SubsetState, x: Array, margins: Array, key: PRNGKeyArray) -> SubsetState:
+    def update(
+        self, plan: Plan, state: SubsetState, x: Array, margins: Array, key: PRNGKeyArray
+    ) -> SubsetState:
         chains = state.chains.move(jnp.min(margins, axis=1) <= state.descent.threshold, x, margins)
         hits = state.descent.hits + failing(chains.margins).astype(float)
         state = dataclasses.replace(
@@ -117,8 +121,12 @@ class SubsetSimulation(Method):
 
     def _level(self, plan: Plan, state: SubsetState, key: PRNGKeyArray) -> SubsetState:
         chains, descent, costs = state.chains, state.descent, state.chains.costs
-        threshold, moving = next_threshold(jnp.sort(costs), max(round(self.elite_fraction * len(costs)), 1), 1)
-        room = (state.num_batches + self._length <= plan.max_batches) & (descent.level + 1 < self.max_levels)
+        threshold, moving = next_threshold(
+            jnp.sort(costs), max(round(self.elite_fraction * len(costs)), 1), 1
+        )
+        room = (state.num_batches + self._length <= plan.max_batches) & (
+            descent.level + 1 < self.max_levels
+        )
         at_bottom = (threshold == 0) | ~moving
         elite = costs <= jnp.where(at_bottom, 0, threshold)
         log_probability = descent.log_probability + jnp.log(jnp.mean(elite.astype(float)))
@@ -136,14 +144,24 @@ class SubsetSimulation(Method):
         seed_key, store_key = jax.random.split(key)
         seeded, parents = chains.reseed(seed_key, elite.astype(float))
         lower = Descent(
-            descent.level + 1, threshold, log_probability, descent.roots[parents], 0 * descent.hits, at_bottom
+            descent.level + 1,
+            threshold,
+            log_probability,
+            descent.roots[parents],
+            0 * descent.hits,
+            at_bottom,
         )
 
         def store(failures: Failures) -> Failures:
             def add(row: Array, failures: Failures) -> Failures:
                 log_weights = jnp.full(plan.batch_size, descent.log_probability)
                 samples = chains.population[row], chains.population_margins[row]
-                return failures.add(jax.random.fold_in(store_key, row), state.num_stored + row, *samples, log_weights)
+                return failures.add(
+                    jax.random.fold_in(store_key, row),
+                    state.num_stored + row,
+                    *samples,
+                    log_weights,
+                )
 
             return jax.lax.fori_loop(0, self._length, add, failures)
 
@@ -168,7 +186,11 @@ class SubsetSimulation(Method):
             stops |= (_covs(pool)[0] <= plan.target_cov) & (pool.families >= _LEAST_FAMILIES)
         # Leave a level to spare, since the next pass may need one more than this one.
         needed = self._length * (descent.level + jnp.where(descent.level > 0, 2, 1))
-        repeats = ~stops & (state.chains.position == self._length) & (state.num_batches + needed <= plan.max_batches)
+        repeats = (
+            ~stops
+            & (state.chains.position == self._length)
+            & (state.num_batches + needed <= plan.max_batches)
+        )
         return dataclasses.replace(
             state,
             chains=dataclasses.replace(
@@ -208,13 +230,19 @@ class SubsetSimulation(Method):
 
     def progress(self, state: SubsetState) -> tuple[Array, Array, Array]:
         pool = select(state.descent.at_bottom, _pooled(state), state.pool)
-        return state.descent.level, state.descent.threshold, divide(jnp.exp(pool.log_sums[0]), pool.count)
+        return (
+            state.descent.level,
+            state.descent.threshold,
+            divide(jnp.exp(pool.log_sums[0]), pool.count),
+        )
 
 
 def _top(plan: Plan) -> Descent:
     roots = jnp.arange(plan.batch_size, dtype=jnp.int32)
     hits = jnp.zeros((1 + plan.num_margins, plan.batch_size))
-    return Descent(jnp.int32(0), jnp.asarray(jnp.inf, float), jnp.zeros(()), roots, hits, jnp.bool_(False))
+    return Descent(
+        jnp.int32(0), jnp.asarray(jnp.inf, float), jnp.zeros(()), roots, hits, jnp.bool_(False)
+    )
 
 
 def _family_shares(roots: Array, hits: Array) -> Array:
@@ -240,4 +268,6 @@ def _pooled(state: SubsetState) -> Pool:
 
 def _covs(pool: Pool) -> Array:
     found = jnp.isfinite(pool.log_sums)
-    return jnp.where(found, jnp.exp(pool.log_variances / 2 - jnp.where(found, pool.log_sums, 0)), jnp.inf)
+    return jnp.where(
+        found, jnp.exp(pool.log_variances / 2 - jnp.where(found, pool.log_sums, 0)), jnp.inf
+    )

@@ -60,9 +60,14 @@ class Tally(eqx.Module):
         terms = jnp.where(failing(margins), log_weights, -jnp.inf)
         shift = jnp.maximum(self.shift, jnp.max(terms, axis=1))
         finite_shift = jnp.where(jnp.isfinite(shift), shift, 0)
-        weights, rescale = jnp.exp(terms - finite_shift[:, None]), jnp.exp(self.shift - finite_shift)
+        weights, rescale = (
+            jnp.exp(terms - finite_shift[:, None]),
+            jnp.exp(self.shift - finite_shift),
+        )
         rescale = jnp.stack([rescale, rescale**2])
-        added = jnp.stack([jnp.sum(weights, axis=1), jnp.sum(weights**2, axis=1)]) + self.lost * rescale
+        added = (
+            jnp.stack([jnp.sum(weights, axis=1), jnp.sum(weights**2, axis=1)]) + self.lost * rescale
+        )
         before = self.sums * rescale
         sums = before + added
         return type(self)(
@@ -80,7 +85,9 @@ class Tally(eqx.Module):
 
     @property
     def log_probabilities(self) -> Float[Array, " events"]:
-        mean = jnp.where(self.sums[0] == self.num_samples, 1, divide(self.sums[0], self.num_samples))
+        mean = jnp.where(
+            self.sums[0] == self.num_samples, 1, divide(self.sums[0], self.num_samples)
+        )
         return self.shift + jnp.log(mean)
 
     @property
@@ -107,7 +114,9 @@ class Tally(eqx.Module):
         bounded = jnp.clip(shape, 0, _HEAVY_PARETO_K)
         return shape, jnp.hypot(self.covs[0], divide(bounded / (1 - bounded), self.sums[0, 0]))
 
-    def record(self, history: History, margins: Array, log_weights: Array, **scalars: Array | float) -> History:
+    def record(
+        self, history: History, margins: Array, log_weights: Array, **scalars: Array | float
+    ) -> History:
         """`history` with a row for the batch that was just added."""
         return history.append(
             jnp.min(margins, axis=1),
@@ -153,7 +162,10 @@ class Tally(eqx.Module):
             (unresolved != Status.OK.value, unresolved),
             (missed | empty, Status.MISSED_MODE),
             (size < _LEAST_EFFECTIVE_SIZE, Status.TOO_FEW_FAILURES),
-            ((shape > _HEAVY_PARETO_K) & (1 > _NOTABLE_SHARE * self.sums[0, 0]), Status.HEAVY_TAILS),
+            (
+                (shape > _HEAVY_PARETO_K) & (_NOTABLE_SHARE * self.sums[0, 0] < 1),
+                Status.HEAVY_TAILS,
+            ),
             (cov > target, Status.TARGET_NOT_REACHED),
         )
         return Outcome(
@@ -176,19 +188,26 @@ def pareto_shape(largest: Float[Array, " tail"], effective_size: Array) -> Float
     and estimates are unreliable above 0.7 (Vehtari et al. 2024). Equal weights give 0.
     """
     available = jnp.sum(jnp.isfinite(largest)) - 1
-    size = jnp.minimum(jnp.maximum(3 * jnp.sqrt(effective_size), 50).astype(available.dtype), available)
+    size = jnp.minimum(
+        jnp.maximum(3 * jnp.sqrt(effective_size), 50).astype(available.dtype), available
+    )
     weights = jnp.exp(largest - jnp.where(jnp.isfinite(largest[0]), largest[0], 0))
     excess = jnp.maximum(weights - weights[size], 0)
     quartile = excess[size - 1 - size // 4]
     usable = (size >= 5) & (quartile > 0) & (excess[0] > 1e-4)
-    excess, quartile = jnp.where(usable, excess, 1), jnp.where(usable, jnp.maximum(quartile, 1e-20), 1)
+    excess, quartile = (
+        jnp.where(usable, excess, 1),
+        jnp.where(usable, jnp.maximum(quartile, 1e-20), 1),
+    )
     count = jnp.maximum(size, 1).astype(excess.dtype)
 
     def shape(rate: Array) -> Array:
         return jnp.sum(jnp.log1p(-rate[..., None] * excess), axis=-1) / count
 
     grid = 40
-    rates = 1 / excess[0] + (1 - jnp.sqrt(grid / (jnp.arange(grid, dtype=float) + 0.5))) / (3 * quartile)
+    rates = 1 / excess[0] + (1 - jnp.sqrt(grid / (jnp.arange(grid, dtype=float) + 0.5))) / (
+        3 * quartile
+    )
     shapes = shape(rates)
     likelihood = jnp.where(shapes == 0, -jnp.inf, count * (jnp.log(-rates / shapes) - shapes - 1))
     return jnp.where(usable, shape(jnp.sum(jax.nn.softmax(likelihood) * rates)), 0)

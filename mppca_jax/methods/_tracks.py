@@ -47,9 +47,17 @@ class Tracks(eqx.Module):
     def resumed(self, failed: Bool[Array, " tracks"]) -> Self:
         """Follow again the margins that were seen to fail."""
         zeros = jnp.zeros_like(self.stalls)
-        return type(self)(self.threshold, self.log_probability, jnp.zeros_like(self.lowest), zeros, self.following | failed)
+        return type(self)(
+            self.threshold,
+            self.log_probability,
+            jnp.zeros_like(self.lowest),
+            zeros,
+            self.following | failed,
+        )
 
-    def quantiles(self, values: Float[Array, "tracks n"], fraction: float, eager: bool) -> tuple[Array, Array, Array]:
+    def quantiles(
+        self, values: Float[Array, "tracks n"], fraction: float, eager: bool
+    ) -> tuple[Array, Array, Array]:
         """The threshold that each margin's elite reaches, whether it can move, and its spread.
 
         If `eager`, a threshold drops to 0 once half of its elite has failed, and stays there while
@@ -64,7 +72,9 @@ class Tracks(eqx.Module):
         threshold, moving = jax.vmap(lambda row: next_threshold(row, wanted, least))(ordered)
         if eager:
             threshold = jnp.where(ordered[:, wanted // 2] <= 0, 0, threshold)
-            threshold = jnp.where((self.threshold == 0) & (ordered[:, 2 * least] <= 0), 0, threshold)
+            threshold = jnp.where(
+                (self.threshold == 0) & (ordered[:, 2 * least] <= 0), 0, threshold
+            )
         return threshold, moving, ordered[:, size // 2] - ordered[:, size // 50]
 
     def slow_since(self, before: Self, fraction: float) -> tuple[Bool[Array, ""], Array]:
@@ -105,7 +115,9 @@ class Tracks(eqx.Module):
         elite &= (following | jnp.isfinite(log_failure))[:, None]
         balance = jax.nn.logsumexp(jnp.where(elite, -total[:, None], -jnp.inf), axis=0)
         lowest = jnp.minimum(self.lowest, jnp.where(following, log_probability, 0))
-        return type(self)(threshold, log_probability, lowest, stalls, following), log_weights + balance
+        return type(self)(
+            threshold, log_probability, lowest, stalls, following
+        ), log_weights + balance
 
 
 def sort(values: Float[Array, "... n"]) -> Float[Array, "... n"]:

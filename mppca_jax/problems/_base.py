@@ -65,6 +65,10 @@ class Scalar(Problem):
         return jnp.min(self.problem(x))
 
 
+def base_problem(problem: Problem) -> Problem:
+    return problem.problem if isinstance(problem, Scalar) else problem
+
+
 def even_dimension(dim: int) -> int:
     if _checks.count("dim", dim, 2) % 2:
         raise ValueError(f"dim must be even; got {dim}.")

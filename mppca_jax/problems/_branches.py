@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from ._base import Problem, even_dimension
 
-_BETA = 3.5
+BETA = 3.5
 
 
 class Branches(Problem):
@@ -21,7 +21,7 @@ class Branches(Problem):
 
     @property
     def reference_probability(self) -> float:
-        tails = math.erfc(_BETA / math.sqrt(2))
+        tails = math.erfc(BETA / math.sqrt(2))
         return tails * (2 - tails)
 
     def trajectories(self, xs: Float[Array, "n dim"]) -> Float[Array, "n 2"]:
@@ -30,4 +30,4 @@ class Branches(Problem):
 
     def batch(self, xs: Float[Array, "n dim"]) -> Float[Array, "n 4"]:
         a, b = self.trajectories(xs).T
-        return _BETA + jnp.stack([a + b, -a - b, a - b, b - a], axis=1)
+        return BETA + jnp.stack([a + b, -a - b, a - b, b - a], axis=1)

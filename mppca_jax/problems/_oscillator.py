@@ -81,9 +81,13 @@ class Oscillator(Problem):
 
         def step(state: tuple[Array, Array], force: Array) -> tuple[tuple[Array, Array], Array]:
             position, velocity = state
-            acceleration = force - friction * velocity - _STIFFNESS / _MASS * (position + position**3)
+            acceleration = (
+                force - friction * velocity - _STIFFNESS / _MASS * (position + position**3)
+            )
             position = position + TIME_STEP * velocity
-            return (position, velocity + TIME_STEP * acceleration), position if record else force[:0]
+            return (position, velocity + TIME_STEP * acceleration), position if record else force[
+                :0
+            ]
 
         start = jnp.zeros_like(xs[:, 0])
         (position, _), path = lax.scan(step, (start, start + 1.5), forcing)

@@ -77,7 +77,9 @@ def merge(
         gaps = jnp.sum((centres[:, None] - centres) ** 2, axis=2) - error[:, None] - error
         # However small a cluster is, it stays apart at 3 standard deviations.
         gaps *= jnp.maximum(divide(sizes[:, None] * sizes, (sizes[:, None] + sizes) ** 2), 1 / 9)
-        gaps = jnp.where((slots[:, None] < slots) & (sizes[:, None] > 0) & (sizes > 0), gaps, jnp.inf)
+        gaps = jnp.where(
+            (slots[:, None] < slots) & (sizes[:, None] > 0) & (sizes > 0), gaps, jnp.inf
+        )
         closest = jnp.argmin(gaps)
         close = jnp.min(gaps) < reach
         keeps, leaves = (close & (slots == slot) for slot in jnp.divmod(closest, len(sizes)))

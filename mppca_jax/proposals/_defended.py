@@ -40,7 +40,9 @@ class Defended(eqx.Module):
         weights = [share * part * core.weights for part in (1 - _WIDE_SHARE, _WIDE_SHARE)]
         return MPPCA(
             jnp.concatenate([*weights, self.prior_share[None]]),
-            jnp.concatenate([core.means, self.twin_reach * core.means, jnp.zeros_like(core.means[:1])]),
+            jnp.concatenate(
+                [core.means, self.twin_reach * core.means, jnp.zeros_like(core.means[:1])]
+            ),
             jnp.concatenate([core.basis, core.basis, jnp.zeros_like(core.basis[:1])]),
             jnp.concatenate(
                 [core.variances, self._wide_variances(), jnp.tile(prior_variance, (1, core.rank))]
@@ -55,11 +57,15 @@ class Defended(eqx.Module):
         noise = jax.random.normal(noise_key, (*shape, flat.dim))
         component = jnp.where(choice < count, choice, choice - count)
         reach = jnp.where(choice < count, 1, self.twin_reach)
-        return colour(self.core, noise, component, flat.variances[choice], flat.noise_variance[choice], reach)
+        return colour(
+            self.core, noise, component, flat.variances[choice], flat.noise_variance[choice], reach
+        )
 
     def log_prob(self, x: Float[Array, "n dim"]) -> Float[Array, " n"]:
         core, variance = self.core, self.prior_scale**2
-        prior = -0.5 * (jnp.sum(x**2, axis=1) / variance + core.dim * (jnp.log(variance) + LOG_TWO_PI))
+        prior = -0.5 * (
+            jnp.sum(x**2, axis=1) / variance + core.dim * (jnp.log(variance) + LOG_TWO_PI)
+        )
         products = project(core, x)
         twins = [
             log_density(core, *centred(core, x, products, reach), variances)

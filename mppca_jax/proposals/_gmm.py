@@ -50,7 +50,9 @@ class GMM(_mixture.Mixture):
         _checks.fits_in_memory(
             4 * shape[0] * x.shape[1] ** 2 * x.dtype.itemsize, "Use MPPCA, or fewer components."
         )
-        return _mixture.fit(isotropic, x, weights, _checks.random_key(key), shape, iterations, tolerance)
+        return _mixture.fit(
+            isotropic, x, weights, _checks.random_key(key), shape, iterations, tolerance
+        )
 
     def _colour(self, noise: Array, component: Array) -> Array:
         def fill(k: Array, x: Array) -> Array:
@@ -67,7 +69,9 @@ class GMM(_mixture.Mixture):
             log_scale = jnp.sum(jnp.log(jnp.diagonal(cholesky)))
             return -0.5 * (distances + self.dim * _mixture.LOG_TWO_PI) - log_scale
 
-        return jnp.log(self.weights)[:, None] + lax.map(log_density, (self.means, self.cholesky)), None
+        return jnp.log(self.weights)[:, None] + lax.map(
+            log_density, (self.means, self.cholesky)
+        ), None
 
     def _maximize(self, x: Array, shares: Array, reused: Any, floor: Array) -> Self:
         def moments(share: Array) -> tuple[Array, Array]:

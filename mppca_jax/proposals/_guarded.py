@@ -70,7 +70,9 @@ def fit(
     points = matmul(space, x.T)
     given = jnp.any(old_means != 0, axis=1)
     reach = jnp.where(guesses, 0.3, jnp.where(bold, 0.6, 1.0)).astype(x.dtype)
-    nearby = _cluster(seed_key, points, scores, even, size, matmul(old_means, space.T), given, reach)
+    nearby = _cluster(
+        seed_key, points, scores, even, size, matmul(old_means, space.T), given, reach
+    )
     if scores is None or len(scores) == 1:
         nearby = when(guesses, lambda nearby: _reassigned(x, even, nearby), nearby)
     responsibilities = jnp.where(member, nearby, 0)
@@ -96,7 +98,9 @@ def fit(
         exact = (slope_errors < jnp.minimum(previous.dim * error / 2, 0.5)) & (lengths < -1)
         novel = _subspace.without(slopes, known)
         size = jnp.sum(novel**2, axis=1, keepdims=True)
-        anchors += novel * divide(jnp.sum(novel * raw_means, axis=1, keepdims=True), jnp.where(size > 1e-4, size, 0))
+        anchors += novel * divide(
+            jnp.sum(novel * raw_means, axis=1, keepdims=True), jnp.where(size > 1e-4, size, 0)
+        )
         anchors = jnp.where(exact[:, None], lengths[:, None] * slopes, anchors)
     means, errors = _shrunk(raw_means, anchors, jnp.where(exact, previous.dim - 1, free), error)
     errors = jnp.where(exact, slope_errors, errors)
@@ -118,7 +122,14 @@ def _evened(log_weights: Float[Array, " n"]) -> Float[Array, " n"]:
 
 
 def _cluster(
-    key: PRNGKeyArray, points: Array, scores: Array | None, weights: Array, size: Array, centres: Array, given: Array, reach: Array | float
+    key: PRNGKeyArray,
+    points: Array,
+    scores: Array | None,
+    weights: Array,
+    size: Array,
+    centres: Array,
+    given: Array,
+    reach: Array | float,
 ) -> Float[Array, "components n"]:
     """Soft memberships in as many clusters as are far enough apart to need a component each."""
     # Clusters can differ only along directions in which the samples are wider than noise.
@@ -130,7 +141,9 @@ def _cluster(
 
     if scores is not None and len(scores) > 1:
         # Which score is lowest becomes a coordinate, so that no cluster mixes two of them.
-        labels = _LABEL_DISTANCE * jax.nn.one_hot(jnp.argmin(scores, axis=0), len(scores), axis=0, dtype=points.dtype)
+        labels = _LABEL_DISTANCE * jax.nn.one_hot(
+            jnp.argmin(scores, axis=0), len(scores), axis=0, dtype=points.dtype
+        )
         owned = normalize(_clustering.nearest(points, centres) * weights)
         points = jnp.concatenate([points, labels])
         centres = jnp.concatenate([centres, matmul(owned, labels.T)], axis=1)
@@ -138,10 +151,14 @@ def _cluster(
     def regroup(carry: tuple[Array, Array], key: PRNGKeyArray) -> tuple[tuple[Array, Array], None]:
         centres = _clustering.seed(key, points, weights, carry[0], carry[1] > 0, candidates=3)
         centres, mass = _clustering.lloyd(points, weights, centres, steps=2)
-        return _clustering.merge(centres, mass * size, reach, 2 * jnp.sum(wide, dtype=points.dtype)), None
+        return _clustering.merge(
+            centres, mass * size, reach, 2 * jnp.sum(wide, dtype=points.dtype)
+        ), None
 
     # The second round reuses the slots that merging freed.
-    (centres, sizes), _ = lax.scan(regroup, (centres, given.astype(points.dtype)), jax.random.split(key))
+    (centres, sizes), _ = lax.scan(
+        regroup, (centres, given.astype(points.dtype)), jax.random.split(key)
+    )
     closeness = _clustering.closeness(points, centres) + jnp.log(sizes)[:, None]
     return normalize(relative_weights(closeness, axis=0), axis=0)
 
@@ -156,7 +173,9 @@ def _reassigned(x: Array, weights: Array, memberships: Array) -> Float[Array, "c
         noise = x.shape[1] * jnp.sum(shares**2, axis=1, keepdims=True)
         length = jnp.sum(means**2, axis=1, keepdims=True)
         signal = jnp.maximum(length - noise, 0)
-        closeness = divide(signal, length) * (matmul(means, x.T) - shares * jnp.sum(x**2, axis=1) - signal / 2)
+        closeness = divide(signal, length) * (
+            matmul(means, x.T) - shares * jnp.sum(x**2, axis=1) - signal / 2
+        )
         closeness = _SHARPNESS * closeness + jnp.log(jnp.sum(mass, axis=1, keepdims=True))
         return normalize(relative_weights(closeness, axis=0), axis=0)
 
@@ -183,7 +202,13 @@ def _shrunk(means: Array, anchors: Array, free: Array | int, error: Array) -> tu
 
 
 def _shape(
-    space: Array, points: Array, shares: Array, sizes: Array, spread: Array, rank: int, thin: Array | bool
+    space: Array,
+    points: Array,
+    shares: Array,
+    sizes: Array,
+    spread: Array,
+    rank: int,
+    thin: Array | bool,
 ) -> tuple[Array, Array, Array]:
     """Each component's basis, variances and noise variance, from its covariance inside `space`."""
     width, dim = space.shape
@@ -204,7 +229,9 @@ def _shape(
     radial = divide(centres, jnp.linalg.norm(centres, axis=1, keepdims=True))
     lacking = jnp.maximum(noise - einsum("kr,krs,ks->k", radial, covariance, radial), 0)
     covariance += jnp.where(thin, 0, lacking)[:, None, None] * radial[:, None] * radial[..., None]
-    values, vectors = jnp.linalg.eigh(covariance + jnp.where(present, 0, identity) * noise[:, None, None])
+    values, vectors = jnp.linalg.eigh(
+        covariance + jnp.where(present, 0, identity) * noise[:, None, None]
+    )
     values = values / noise[:, None]
     low, high = _subspace.noise_edges(inside, sizes[:, None])
     proven = ((values < low) & (low > 0) | (values > high)) & (sizes[:, None] > 3)

@@ -39,7 +39,9 @@ class Mixture(eqx.Module):
         joint, _ = self._expect(x.reshape(-1, self.dim).astype(self.means.dtype))
         return jax.nn.logsumexp(joint, axis=0).reshape(x.shape[:-1])
 
-    def sample(self, key: PRNGKeyArray, shape: int | tuple[int, ...] = ()) -> Float[Array, "... dim"]:
+    def sample(
+        self, key: PRNGKeyArray, shape: int | tuple[int, ...] = ()
+    ) -> Float[Array, "... dim"]:
         """Independent samples, of shape `(*shape, dim)`."""
         shape = (shape,) if isinstance(shape, int) else tuple(shape)
         choice_key, noise_key = jax.random.split(_checks.random_key(key))

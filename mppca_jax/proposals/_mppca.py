@@ -33,7 +33,9 @@ class MPPCA(_mixture.Mixture):
 
     def __check_init__(self) -> None:
         components, dim, rank = self.basis.shape
-        chex.assert_shape([self.weights, self.noise_variance], (components,), exception_type=ValueError)
+        chex.assert_shape(
+            [self.weights, self.noise_variance], (components,), exception_type=ValueError
+        )
         chex.assert_shape(self.means, (components, dim), exception_type=ValueError)
         chex.assert_shape(self.variances, (components, rank), exception_type=ValueError)
 
@@ -68,16 +70,22 @@ class MPPCA(_mixture.Mixture):
         if rank > x.shape[1]:
             raise ValueError(f"rank must be at most the dimension, {x.shape[1]}; got {rank}.")
         iterations = _checks.count("max_iterations", max_iterations)
-        return _mixture.fit(_start, x, weights, _checks.random_key(key), shape, iterations, tolerance)
+        return _mixture.fit(
+            _start, x, weights, _checks.random_key(key), shape, iterations, tolerance
+        )
 
     def _colour(self, noise: Array, component: Array) -> Array:
-        return colour(self, noise, component, self.variances[component], self.noise_variance[component])
+        return colour(
+            self, noise, component, self.variances[component], self.noise_variance[component]
+        )
 
     def _expect(self, x: Array) -> tuple[Array, Any]:
         distances, coordinates = centred(self, x, project(self, x))
         # |x|^2 - 2 x.m + |m|^2 cancels when a mean is far from 0 for its spread.
         far = jnp.any(jnp.sum(self.means**2, axis=1) > (1e3 + self.dim) * self.noise_variance)
-        distances = when(far, lambda _: lax.map(lambda m: jnp.sum((x - m) ** 2, 1), self.means), distances)
+        distances = when(
+            far, lambda _: lax.map(lambda m: jnp.sum((x - m) ** 2, 1), self.means), distances
+        )
         log_densities = log_density(self, distances, coordinates, self.variances)
         return jnp.log(self.weights)[:, None] + log_densities, (distances, coordinates)
 
@@ -144,7 +152,9 @@ def project(model: MPPCA, x: Array) -> Float[Array, "components 1+rank n"]:
     return matmul(directions.reshape(-1, model.dim), x.T).reshape(*directions.shape[:2], len(x))
 
 
-def centred(model: MPPCA, x: Array, products: Array, reach: Array | float = 1) -> tuple[Array, Array]:
+def centred(
+    model: MPPCA, x: Array, products: Array, reach: Array | float = 1
+) -> tuple[Array, Array]:
     """|x - c m|^2 and U^T (x - c m) from the output of `project`, where c is `reach`."""
     offsets = reach * jnp.sum(_directions(model) * model.means[:, None], axis=2, keepdims=True)
     distances = jnp.sum(x**2, axis=1) + reach * (offsets[:, 0] - 2 * products[:, 0])
@@ -154,7 +164,9 @@ def centred(model: MPPCA, x: Array, products: Array, reach: Array | float = 1) -
 def log_density(model: MPPCA, distances: Array, coordinates: Array, variances: Array) -> Array:
     """Each component's log-density from the output of `centred`, with the given `variances`."""
     noise = model.noise_variance[:, None]
-    log_determinant = model.dim * jnp.log(noise) + jnp.sum(jnp.log(variances / noise), 1, keepdims=True)
+    log_determinant = model.dim * jnp.log(noise) + jnp.sum(
+        jnp.log(variances / noise), 1, keepdims=True
+    )
     excess = 1 / variances - 1 / noise
     # Unrolled, so that it fuses with its neighbours in one pass over the samples.
     along = sum(excess[:, i, None] * coordinates[:, i] ** 2 for i in range(model.rank))

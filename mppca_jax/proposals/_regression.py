@@ -36,9 +36,13 @@ def slopes(
         return slope + length * direction, residual - length * change, direction, size
 
     zeros = jnp.zeros((len(members), x.shape[1]), x.dtype)
-    slope, residual, *_ = lax.fori_loop(0, _STEPS, step, (zeros, centred(responses), zeros, zeros[:, :1]))
+    slope, residual, *_ = lax.fori_loop(
+        0, _STEPS, step, (zeros, centred(responses), zeros, zeros[:, :1])
+    )
     size, count = jnp.sum(slope**2, axis=1), jnp.sum(members, axis=1)
     ratio = x.shape[1] / jnp.maximum(count, _LEAST_SAMPLES_PER_DIMENSION * x.shape[1])
     error = divide(power(residual)[:, 0], size) * ratio / (1 - ratio) ** 2 + ratio**_STEPS
     usable = count > _LEAST_SAMPLES_PER_DIMENSION * x.shape[1] + 10
-    return divide(slope, jnp.sqrt(size * usable)[:, None]), jnp.where(usable & (size > 0), error, jnp.inf)
+    return divide(slope, jnp.sqrt(size * usable)[:, None]), jnp.where(
+        usable & (size > 0), error, jnp.inf
+    )

@@ -37,7 +37,9 @@ def noise_edges(dim: Array | int, size: Array) -> tuple[Array, Array]:
     return jnp.maximum(1 - ratio, 0) ** 2 / _EDGE_MARGIN, (1 + ratio) ** 2 * _EDGE_MARGIN
 
 
-def axes(x: Float[Array, "n dim"], weights: Float[Array, " n"], size: Array) -> Float[Array, "a dim"]:
+def axes(
+    x: Float[Array, "n dim"], weights: Float[Array, " n"], size: Array
+) -> Float[Array, "a dim"]:
     """Unit rows for the few single inputs whose mean or variance has provably changed, else zeros.
 
     Testing an axis takes about log(dim) samples, where finding a free direction takes about dim.
@@ -47,7 +49,9 @@ def axes(x: Float[Array, "n dim"], weights: Float[Array, " n"], size: Array) -> 
     # Twice the log-likelihood ratio against N(0, 1): chi-squared with 2 degrees of freedom.
     evidence = size * (square - 1 - jnp.log(jnp.maximum(square - mean**2, 1e-3)))
     evidence, chosen = lax.top_k(evidence, min(_NUM_AXES, dim))
-    return jnp.where(evidence[:, None] > 2 * math.log(dim) + 10, jax.nn.one_hot(chosen, dim, dtype=x.dtype), 0)
+    return jnp.where(
+        evidence[:, None] > 2 * math.log(dim) + 10, jax.nn.one_hot(chosen, dim, dtype=x.dtype), 0
+    )
 
 
 def informative(
@@ -95,7 +99,9 @@ def informative(
     return jnp.concatenate([fixed, jnp.where(proven[:, None], directions, 0)])
 
 
-def _krylov(key: PRNGKeyArray, operator: Callable[[Array], Array], fixed: Array, hints: Array) -> tuple[Array, Array]:
+def _krylov(
+    key: PRNGKeyArray, operator: Callable[[Array], Array], fixed: Array, hints: Array
+) -> tuple[Array, Array]:
     """A block Krylov basis orthogonal to `fixed`, and the operator applied to it."""
     dim, dtype = fixed.shape[1], fixed.dtype
     mixing = jax.random.normal(key, (_KRYLOV_BLOCK, dim + len(hints)), dtype)
@@ -105,7 +111,10 @@ def _krylov(key: PRNGKeyArray, operator: Callable[[Array], Array], fixed: Array,
         space, block = carry
         block = orthonormal_rows(without(without(block, space), space))
         image = operator(block)
-        return (lax.dynamic_update_slice_in_dim(space, block, depth * _KRYLOV_BLOCK, 0), image), image
+        return (
+            lax.dynamic_update_slice_in_dim(space, block, depth * _KRYLOV_BLOCK, 0),
+            image,
+        ), image
 
     size = _KRYLOV_BLOCK * _KRYLOV_DEPTH
     space = jnp.concatenate([jnp.zeros((size, dim), dtype), fixed])

@@ -114,7 +114,9 @@ def _by_rule(graph: Graph, equation: Any, operands: list[np.ndarray]) -> Any:
             return np.stack(operands, params["axis"])
         case "slice":
             strides = params["strides"] or (1,) * first.ndim
-            return first[tuple(map(slice, params["start_indices"], params["limit_indices"], strides))]
+            return first[
+                tuple(map(slice, params["start_indices"], params["limit_indices"], strides))
+            ]
         case "broadcast_in_dim":
             shape = np.ones(aval.ndim, int)
             shape[list(params["broadcast_dimensions"])] = first.shape
@@ -173,7 +175,9 @@ def _look_up(graph: Graph, nodes: np.ndarray, starts: list[Node], shape: tuple) 
     index = graph.apply("index", flat_index, np.int32, *starts, tag=(nodes.shape, shape))
     offsets = [int(np.dot(position, strides)) for position in np.ndindex(shape)]
     return [
-        graph.apply("load", functools.partial(load, at), table.dtype, index, tag=table[at:].tobytes())
+        graph.apply(
+            "load", functools.partial(load, at), table.dtype, index, tag=table[at:].tobytes()
+        )
         for at in offsets
     ]
 

@@ -1,0 +1,116 @@
+"""Memory, growth and sharding: python -m benchmarks.scale [NAME...]"""
+
+import json
+import math
+import os
+import re
+import resource
+import subprocess
+import sys
+
+import jax
+
+import mppca_jax as mj
+from mppca_jax.problems import Branches, Oscillator, Scalar
+
+from .common import alternate, measure, seconds
+
+
+def program(problem, budget, **options):
+    def run():
+        return mj.estimate(
+            Scalar(problem), problem.dim, key=jax.random.key(0), max_evaluations=budget, **options
+        )
+
+    return jax.jit(run).lower().compile()
+
+
+def memory(compiled):
+    statistics = compiled.memory_analysis()
+    return statistics.temp_size_in_bytes + statistics.output_size_in_bytes
+
+
+def growth(small, large):
+    times = alternate({"small": small, "large": large}, rounds=3)
+    return {
+        **times,
+        "time_ratio": times["large"] / times["small"],
+        "memory_ratio": memory(large) / memory(small),
+    }
+
+
+def dimension():
+    """Both runs spend the same budget, so the ratio is also that of the time per evaluation."""
+    return growth(program(Branches(200), 60_000), program(Branches(2000), 60_000))
+
+
+def samples():
+    return growth(program(Branches(200), 60_000), program(Branches(200), 600_000))
+
+
+def in_subprocess(function, **environment):
+    code = (
+        f"import json; from benchmarks import scale; print(json.dumps(scale.{function.__name__}()))"
+    )
+    return json.loads(
+        subprocess.check_output([sys.executable, "-c", code], env=os.environ | environment)
+    )
+
+
+def hundred_million_here():
+    problem, results = Branches(200), []
+    run = program(problem, 102_000_000)
+    elapsed = seconds(lambda: results.append(run()) or results)
+    return {
+        "evaluations": int(results[0].num_evaluations),
+        "seconds": elapsed,
+        "peak_gigabytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9,
+        "relative_error": float(results[0].probability) / problem.reference_probability - 1,
+        "cov": float(results[0].cov),
+    }
+
+
+def collectives(text):
+    """The kind, shape and bytes of each array that a compiled program exchanges between devices."""
+    kinds = "all-gather|all-reduce|all-to-all|collective-permute|reduce-scatter"
+    for results, kind in re.findall(rf"= (.*?) ({kinds})(?:-start)?\(", text):
+        for bits, sizes in re.findall(r"(?:pred|[a-z]+(\d+))\[([\d,]*)\]", results):
+            shape = [int(size) for size in sizes.split(",") if size]
+            yield kind, shape, math.prod(shape) * int(bits or 8) // 8
+
+
+def exchange_here():
+    """Counts each collective as often as the loops around it run, and each branch as taken."""
+    mesh = jax.make_mesh((4,), ("devices",))
+    compiled = program(Oscillator(200), 60_000, mesh=mesh)
+    text, size = compiled.as_text(), compiled().failures.x.shape[1]
+    bodies = dict(re.findall(r"^(?:ENTRY )?%([\w.\-]+) [^\n]*\{\n(.*?)^\}", text, re.M | re.S))
+
+    def total(name):
+        count = sum(size for *_, size in collectives(bodies[name]))
+        for line in bodies[name].splitlines():
+            trips = re.search(r'known_trip_count":\{"n":"(\d+)', line)
+            called = re.findall(r"(?:body|calls|to_apply)=%([\w.\-]+)", line)
+            called += re.findall(
+                r"%([\w.\-]+)", "".join(re.findall(r"branch_computations=\{(.*?)\}", line))
+            )
+            count += (int(trips[1]) if trips else 1) * sum(map(total, called))
+        return count
+
+    entry = re.search(r"^ENTRY %([\w.\-]+)", text, re.M)[1]
+    return {
+        "batch_size": size,
+        "bytes_per_level": total(entry) * size / 60_000,
+        "bytes_of_samples": 4 * size * 200,
+    }
+
+
+MEASUREMENTS = {
+    "dimension": dimension,
+    "samples": samples,
+    "exchange": lambda: in_subprocess(exchange_here, JAX_NUM_CPU_DEVICES="4", JAX_PLATFORMS="cpu"),
+    "hundred_million": lambda: in_subprocess(hundred_million_here),
+}
+
+if __name__ == "__main__":
+    measure("scale.json", MEASUREMENTS, sys.argv[1:])

@@ -1,0 +1,108 @@
+"""P(cost <= t) for any t, from the samples of all levels."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from .. import _checks
+from .._result import Result
+from ._stored import require_single
+
+_LEAST_EFFECTIVE_SIZE = 5
+
+
+class Exceedance(NamedTuple):
+    """Arrays over the thresholds. They are NaN where too few samples lie below the threshold."""
+
+    thresholds: np.ndarray
+    probability: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+
+def _rows(result: Result) -> list[tuple[np.ndarray, np.ndarray, float, float]]:
+    """Each level's sorted costs, their log-weights, its limit and its shared variance."""
+    require_single(result)
+    if (history := result.history) is None:
+        raise ValueError("This result's method keeps no history.")
+    rows = []
+    for i in range(int(history.length)):
+        size = int(history.num_samples[i])
+        costs, log_weights = (
+            np.asarray(table[i], float)[:size] for table in (history.costs, history.log_weights)
+        )
+        order = np.argsort(costs)
+        rows.append(
+            (
+                costs[order],
+                log_weights[order],
+                float(history.valid_below[i]),
+                float(history.shared_variance[i]),
+            )
+        )
+    return rows
+
+
+def exceedance_curve(result: Result, thresholds: Any = None, level: float = 0.95) -> Exceedance:
+    """The probability that the least margin is at most each threshold, with a pointwise band.
+
+    Each level's samples speak for thresholds up to the one that its proposal was fitted to, and
+    are pooled by their effective sizes. No simulation is run.
+
+    Args:
+        thresholds: by default, 100 from the median cost down to 0.
+    """
+    rows, z = _rows(result), special.ndtri((1 + _checks.between("level", level, 0, 1)) / 2)
+    if thresholds is None:
+        thresholds = np.linspace(_typical(rows[0][0], 0.5), 0, 100)
+    thresholds = np.atleast_1d(np.asarray(thresholds, float))
+    estimates, variances, sizes, dependent = [], [], [], False
+    for costs, log_weights, limit, shared in rows:
+        below = np.searchsorted(costs, thresholds, side="right")
+        first, second = (
+            np.r_[-np.inf, np.logaddexp.accumulate(power * log_weights)][below] for power in (1, 2)
+        )
+        with np.errstate(invalid="ignore"):
+            size = np.where((below > 0) & (thresholds <= limit), np.exp(2 * first - second), 0)
+        own = np.maximum(1 / np.maximum(size, 1) - 1 / len(costs), 0)
+        # Markov chains repeat their samples: about three of them are worth one.
+        variance = own * (3 if shared > 0 else 1) + shared
+        dependent |= shared > 0
+        estimates.append(np.exp(first) / len(costs))
+        variances.append(variance)
+        sizes.append(np.where(size >= _LEAST_EFFECTIVE_SIZE, 1 / (variance + 1 / len(costs)), 0))
+    sizes, errors = np.array(sizes), np.sqrt(variances)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        shares = sizes / sizes.sum(axis=0)
+        probability = np.minimum(np.sum(shares * estimates, axis=0), 1)
+        # Levels of one chain share their errors, so those add up and do not average out.
+        cov = (
+            np.sum(shares * errors, axis=0)
+            if dependent
+            else np.sqrt(np.sum((shares * errors) ** 2, axis=0))
+        )
+    return Exceedance(
+        thresholds,
+        probability,
+        probability * np.exp(-z * cov),
+        np.minimum(probability * np.exp(z * cov), 1),
+    )
+
+
+def _typical(costs: np.ndarray, quantile: float) -> float:
+    finite = costs[np.abs(costs) < 1e36]  # infinite costs are stored as huge ones
+    return float(np.quantile(finite, quantile)) if len(finite) else 0.0
+
+
+def threshold_for(result: Result, probability: float) -> float:
+    """The least t with P(cost <= t) >= `probability`: the inverse of `exceedance_curve`."""
+    probability = _checks.between("probability", probability, 0, 1)
+    costs = np.unique(np.concatenate([costs for costs, *_ in _rows(result)]))
+    curve = exceedance_curve(result, costs)
+    known = np.isfinite(curve.probability)
+    costs, values = costs[known], np.maximum.accumulate(curve.probability[known])
+    if not (len(values) and values[0] <= probability <= values[-1]):
+        reach = f"{values[0]:.2g} to {values[-1]:.2g}" if len(values) else "nothing"
+        raise ValueError(f"probability={probability:g} is outside what this run sampled: {reach}.")
+    return float(costs[np.searchsorted(values, probability)])

@@ -1,0 +1,44 @@
+"""A result's stored failures as flat NumPy arrays."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import _checks
+from .._result import Result
+
+
+class Stored(NamedTuple):
+    x: np.ndarray
+    weights: np.ndarray  # they sum to 1
+    margin: np.ndarray
+    slots: tuple[np.ndarray, ...]  # where each lies in `result.failures`
+
+
+def require_single(result: Result) -> None:
+    if not isinstance(result, Result):
+        raise TypeError(f"result must be what estimate returned; got a {type(result).__name__}.")
+    if _checks.is_traced(result) or result.status_code.ndim:
+        raise ValueError(
+            "This needs one concrete result: call it outside jit, and index a batch as result[i]."
+        )
+
+
+def stored(result: Result) -> Stored:
+    require_single(result)
+    if result.failures is None:
+        raise ValueError("This result's method stores no failures.")
+    log_weights = np.asarray(result.failures.log_weights, float)
+    slots = np.nonzero(np.isfinite(log_weights))
+    if not len(slots[0]):
+        raise ValueError(f"The result holds no failures. {result.message}")
+    weights = np.exp(log_weights[slots] - log_weights.max())
+    x, margin = np.asarray(result.failures.x)[slots], np.asarray(result.failures.margin)[slots]
+    return Stored(x.astype(float), weights / weights.sum(), margin, slots)
+
+
+def correlation_factor(result: Result, weights: np.ndarray) -> float:
+    """How many stored failures are worth one independent one: over 1 for Markov chains."""
+    if result.proposal is not None or result.effective_sample_size is None:
+        return 1.0
+    return max(1 / np.sum(weights**2) / max(float(result.effective_sample_size), 1), 1.0)

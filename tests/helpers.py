@@ -1,0 +1,77 @@
+import os
+import subprocess
+import sys
+import warnings
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+import mppca_jax as mj
+
+ROOT = Path(__file__).parents[1]
+DATA = ROOT / "tests" / "data"
+
+
+class Plane(eqx.Module):
+    """Fails with probability Phi(-distance). One compiled program serves every distance."""
+
+    distance: float
+
+    def __call__(self, u):
+        return self.distance - u[0]
+
+
+def quietly(function, *args, **kwargs):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", mj.UnreliableEstimateWarning)
+        return function(*args, **kwargs)
+
+
+def assert_holds(result, truth, level=0.999):
+    """The run is ok, and a wide interval holds the truth."""
+    low, high = result.confidence_interval(level)
+    assert result.ok, result.message
+    assert low <= truth <= high, f"{truth} is outside [{low}, {high}]"
+
+
+def assert_same_tree(left, right):
+    assert jax.tree.structure(left) == jax.tree.structure(right)
+    for a, b in zip(jax.tree.leaves(left), jax.tree.leaves(right), strict=True):
+        assert a.dtype == b.dtype
+        np.testing.assert_array_equal(a, b)
+
+
+def all_finite(tree):
+    return all(jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(tree))
+
+
+def equations(jaxpr):
+    """Every equation of a jaxpr, nested ones too."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in core.jaxprs_in_params(equation.params):
+            yield from equations(inner)
+
+
+def start_python(*arguments, cwd=ROOT, **environment):
+    return subprocess.Popen(
+        [sys.executable, *map(str, arguments)],
+        cwd=cwd,
+        env=os.environ | {"PYTHONPATH": str(ROOT)} | environment,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+    )
+
+
+def finish(process):
+    try:
+        output, errors = process.communicate(timeout=600)
+    finally:
+        process.kill()
+    assert process.returncode == 0, errors[-3000:]
+    return output

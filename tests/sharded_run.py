@@ -1,0 +1,36 @@
+"""Run by test_devices.py: one process of a sharded estimate. Prints what it found as JSON."""
+
+import json
+import re
+import sys
+
+import jax
+
+if len(sys.argv) > 1:
+    address, process = sys.argv[1], int(sys.argv[2])
+    jax.distributed.initialize(address, 2, process, coordinator_bind_address=address)
+
+import mppca_jax as mj
+from benchmarks.scale import collectives
+
+mesh = jax.make_mesh((jax.device_count(),), ("devices",))
+problem = mj.problems.Scalar(mj.problems.Branches(76))
+run = jax.jit(
+    lambda: mj.estimate(problem, 76, key=jax.random.key(0), max_evaluations=24_000, mesh=mesh)
+)
+program = run.lower().compile()
+result = program()
+failures = result.sample_failures(jax.random.key(1), 10)
+print(
+    json.dumps(
+        {
+            "devices": len(result.failures.x.sharding.device_set),
+            "probability": float(result.probability),
+            "worst failure": float(problem.batch(failures).max()),
+            "exchanged": [shape for _, shape, _ in collectives(program.as_text())],
+            "local samples": bool(
+                re.search(rf"f32\[{2000 // jax.device_count()},76\]", program.as_text())
+            ),
+        }
+    )
+)

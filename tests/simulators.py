@@ -1,0 +1,19 @@
+"""Black boxes that worker processes can import without importing JAX."""
+
+import os
+
+
+def plane(x):
+    return 2.5 - x[0]
+
+
+def raises(x):
+    if x[1] > 2.2:
+        raise RuntimeError("<mesh> did not converge")
+    return 2.5 - x[0]
+
+
+def dies(x):
+    if x[1] > 2.2:
+        os._exit(1)
+    return 2.5 - x[0]

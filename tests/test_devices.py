@@ -1,0 +1,76 @@
+import json
+import math
+import re
+import socket
+
+import jax
+import pytest
+
+import mppca_jax as mj
+from mppca_jax.problems import F16GCAS, Branches, Oscillator, Scalar
+
+from .helpers import equations, finish, start_python
+
+
+def report(process):
+    return json.loads(finish(process).splitlines()[-1])
+
+
+def assert_sharded(found, devices):
+    alone = mj.estimate(Scalar(Branches(76)), 76, key=jax.random.key(0), max_evaluations=24_000)
+    assert found["devices"] == devices
+    assert found["probability"] == pytest.approx(alone.probability, rel=2e-3)
+    assert found["worst failure"] <= 0
+    assert found["local samples"]
+    # Nothing as large as a twentieth of the 2,000 x 76 samples is exchanged, bar the stored costs.
+    sizes = [
+        math.prod(shape) for shape in found["exchanged"] if shape[-1:] != [2000] or 76 in shape
+    ]
+    assert 0 < max(sizes) < 2000 * 76 / 20
+
+
+def test_four_devices_agree_with_one():
+    assert_sharded(report(start_python("-m", "tests.sharded_run", JAX_NUM_CPU_DEVICES="4")), 4)
+
+
+def test_two_processes_agree_with_one():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        address = f"127.0.0.1:{server.getsockname()[1]}"
+    processes = [
+        start_python("-m", "tests.sharded_run", address, index, no_proxy="127.0.0.1")
+        for index in range(2)
+    ]
+    try:
+        first, second = map(report, processes)
+    finally:
+        for process in processes:
+            process.kill()
+    assert first["probability"] == second["probability"]
+    assert_sharded(first, 2)
+
+
+@pytest.mark.parametrize(
+    ("problem", "method"),
+    [
+        (F16GCAS(), mj.CrossEntropy()),
+        (Oscillator(100), mj.SequentialIS(kernel="mixture")),
+        (Oscillator(100), mj.CrossEntropy(proposal="gmm")),
+        (Oscillator(100), mj.CrossEntropy(guarded=False)),
+        (Branches(40), mj.SubsetSimulation()),
+    ],
+    ids=["f16", "sis", "gmm", "plain", "subset"],
+)
+def test_lowers_for_cuda_with_full_precision_and_no_callback(key, problem, method):
+    run = jax.jit(
+        lambda key: jax.tree.leaves(mj.estimate(problem, problem.dim, key=key, method=method))
+    )
+    text = jax.export.export(run, platforms=["cuda"])(key).mlir_module()
+    assert not [
+        target for target in re.findall(r"custom_call @(\w+)", text) if "callback" in target
+    ]
+    found = list(equations(run.trace(key).jaxpr.jaxpr))
+    assert any(equation.primitive.name == "scan" for equation in found)
+    for equation in found:
+        assert "callback" not in equation.primitive.name
+        if equation.primitive.name == "dot_general":
+            assert equation.params["precision"] == (jax.lax.Precision.HIGHEST,) * 2

@@ -1,0 +1,111 @@
+import json
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+import mppca_jax as mj
+
+from .helpers import DATA, assert_same_tree, quietly
+
+PLAIN = {"key": jax.random.key(0), "max_evaluations": 192, "method": mj.MonteCarlo(num_samples=96)}
+INPUTS = mj.Inputs(
+    {"load": stats.gumbel_r(), "count": stats.poisson(2), "limit": 0.5}, [[1, 0.3], [0.3, 1]]
+)
+
+
+def margin(x):
+    return x["limit"] - x["load"]
+
+
+def test_everything_round_trips(key, tmp_path, dtype):
+    x = jax.random.normal(key, (50, 3))
+    stored = [
+        mj.MPPCA.fit(x, key=key, num_components=2, rank=1),
+        mj.GMM.fit(x, key=key, num_components=2),
+        mj.estimate(margin, INPUTS, **PLAIN),
+        quietly(mj.estimate, mj.blackbox(lambda x: 1 / int(x["count"])), INPUTS, **PLAIN),
+    ]
+    assert stored[-1].errors
+    for obj in stored:
+        mj.save(tmp_path / "any name", obj)
+        assert_same_tree(mj.load(tmp_path / "any name"), obj)
+    assert [path.name for path in tmp_path.iterdir()] == ["any name"]
+
+
+def test_float64_file_opens_whole_without_x64(key, tmp_path):
+    with jax.enable_x64():
+        model = mj.GMM(jnp.ones(1), jnp.full((1, 1), 1 + 1e-12), jnp.ones((1, 1, 1)))
+        mj.save(tmp_path / "model", model)
+    assert mj.load(tmp_path / "model").means[0, 0] == 1 + 1e-12
+
+
+def test_run_with_a_function_needs_its_inputs_again(tmp_path):
+    inputs = mj.Inputs({"a": jnp.exp})
+    run = mj.Run(inputs, **PLAIN)
+    mj.save(tmp_path / "run", run)
+    with pytest.raises(ValueError, match=r"inputs=\.\.\."):
+        mj.load(tmp_path / "run")
+    np.testing.assert_array_equal(
+        mj.load(tmp_path / "run", inputs=inputs).ask()["a"], run.ask()["a"]
+    )
+
+
+def test_version_1_result_and_proposal():
+    result = mj.load(DATA / "v1_result.npz")
+    assert result.ok
+    assert result.probability == pytest.approx(stats.gumbel_r.sf(5), rel=0.15)
+    assert np.all(result.sample_failures(jax.random.key(0), 20)["load"] >= 5)
+    assert_same_tree(mj.load(DATA / "v1_proposal.npz"), result.proposal)
+
+
+@pytest.mark.parametrize(
+    "method", ["CrossEntropy", "SequentialIS", "SubsetSimulation", "MonteCarlo"]
+)
+def test_version_1_runs_finish(method):
+    """Each was saved while waiting for its third batch of the cost 2 - u[0]."""
+    run = mj.load(DATA / f"v1_run_{method}.npz")
+    assert run.num_evaluations > 0
+    while not run.done:
+        run.tell(2 - run.ask()[:, 0])
+    result = quietly(run.result)
+    assert abs(result.probability - stats.norm.sf(2)) < 3.5 * result.std_error < 0.02
+
+
+@given(fraction=st.floats(0, 0.999))
+def test_truncated_file(tmp_path, fraction):
+    data = (DATA / "v1_result.npz").read_bytes()
+    (tmp_path / "cut").write_bytes(data[: int(fraction * len(data))])
+    with pytest.raises(ValueError, match=r"truncated|empty"):
+        mj.load(tmp_path / "cut")
+
+
+def test_damaged_foreign_and_newer_files(tmp_path):
+    path, data = tmp_path / "file.npz", bytearray((DATA / "v1_result.npz").read_bytes())
+    data[1000] ^= 1
+    path.write_bytes(data)
+    with pytest.raises(ValueError, match="damaged"):
+        mj.load(path)
+    for write in (lambda: path.write_text("a,b\n"), lambda: np.savez(path, x=[1])):
+        write()
+        with pytest.raises(ValueError, match="not a file written by"):
+            mj.load(path)
+    np.savez(
+        path,
+        manifest=np.frombuffer(
+            json.dumps({"format": "mppca_jax", "version": 2}).encode(), np.uint8
+        ),
+    )
+    with pytest.raises(ValueError, match=r"version 2, newer.*Upgrade"):
+        mj.load(path)
+
+
+def test_failed_save_keeps_the_old_file(tmp_path):
+    (tmp_path / "file").write_text("old")
+    with pytest.raises(TypeError, match="stores a Result"):
+        mj.save(tmp_path / "file", {"a": 1})
+    assert (tmp_path / "file").read_text() == "old"
