@@ -1,6 +1,7 @@
 """What the benchmarks share: where results go, and fair timing on a noisy machine."""
 
 import json
+import sys
 import time
 from pathlib import Path
 
@@ -31,10 +32,10 @@ def alternate(functions, rounds=7):
     return dict(zip(functions, times.tolist(), strict=True))
 
 
-def measure(file_name, measurements, names):
-    """Run the named measurements, or all, and save each under this JAX version as it ends."""
+def main(file_name, measurements):
+    """Run the measurements named on the command line, or all, and save each as it ends."""
     path = RESULTS / file_name
-    for name in names or measurements:
+    for name in sys.argv[1:] or measurements:
         figures = _experiment.rounded(measurements[name]() | {"environment": environment()})
         saved = json.loads(path.read_text()) if path.exists() else {}
         saved.setdefault(name, {})[jax.__version__] = figures

@@ -13,7 +13,7 @@ import jax
 import mppca_jax as mj
 from mppca_jax.problems import Branches, Oscillator, Scalar
 
-from .common import alternate, measure, seconds
+from .common import alternate, main, seconds
 
 
 def program(problem, budget, **options):
@@ -113,4 +113,4 @@ MEASUREMENTS = {
 }
 
 if __name__ == "__main__":
-    measure("scale.json", MEASUREMENTS, sys.argv[1:])
+    main("scale.json", MEASUREMENTS)

@@ -33,8 +33,8 @@ _EXPLANATIONS = {
         "can reach 0 or less, give it a slope toward failure, or raise max_evaluations."
     ),
     Status.NOT_CONVERGED: (
-        "the budget or the level cap ended before the threshold reached 0. Raise max_evaluations, "
-        "or the method's max_levels."
+        "the budget or the level cap ended before the threshold reached 0, or before the check "
+        "for other failure modes. Raise max_evaluations, or the method's max_levels."
     ),
     Status.STALLED: (
         "the levels stopped getting closer to failure, as they do when there are very many failure "
@@ -58,7 +58,8 @@ _EXPLANATIONS = {
         "max_evaluations or target_cov."
     ),
     Status.NAN_COSTS: (
-        "some costs were NaN and were counted as failures. Run the simulator on result.nan_example, "
+        "some costs were NaN and were counted as failures. Run the simulator on "
+        "result.nan_example, "
         "and return +inf (safe) or -inf (failed) for such inputs."
     ),
     Status.UNDERFLOW: (

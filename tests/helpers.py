@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax.extend import core
 
 import mppca_jax as mj
@@ -23,6 +24,12 @@ class Plane(eqx.Module):
 
     def __call__(self, u):
         return self.distance - u[0]
+
+
+def approx(expected, **tolerances):
+    """`pytest.approx` for JAX scalars too, and with no hidden absolute tolerance of 1e-12."""
+    expected = float(expected) if isinstance(expected, jax.Array) else expected
+    return pytest.approx(expected, **{"abs": 0} | tolerances if "rel" in tolerances else tolerances)
 
 
 def quietly(function, *args, **kwargs):

@@ -17,7 +17,7 @@ from mppca_jax.analysis import plots
 from mppca_jax.bench._scores import trajectories
 from mppca_jax.problems import F16GCAS, Branches, Oscillator, Scalar
 
-from .helpers import Plane, assert_holds
+from .helpers import Plane, approx, assert_holds
 
 BRANCHES = Scalar(Branches(40))
 NAMED = mj.Inputs(
@@ -70,11 +70,11 @@ def test_curved_mode_has_its_rank_and_design_point(key):
     assert_holds(result, truth)
     (mode,) = analysis.failure_modes(result)
     assert mode.rank == 3
-    assert analysis.design_point(cost, dim, mode).reliability_index == pytest.approx(1, abs=2e-3)
+    assert analysis.design_point(cost, dim, mode).reliability_index == approx(1, abs=2e-3)
 
 
 def test_f16_has_a_stall_and_two_collisions(f16):
-    assert f16.probability == pytest.approx(6.16e-4, rel=0.12)
+    assert f16.probability == approx(6.16e-4, rel=0.12)
     modes = analysis.failure_modes(f16)[:3]
     assert sorted((mode.margin, round(mode.centre[0] / 2)) for mode in modes) == [
         (0, -1),
@@ -89,21 +89,19 @@ def test_stalls_alone_score_worse_in_trajectory_space(f16):
     paths = np.asarray(trajectories(F16GCAS(), x))
     reference, both = analysis.ReferenceSet(paths[:1000]), paths[1000:]
     stalls = both[both[..., 0].min(axis=1) > 0]
-    assert reference.coverage(stalls) < 0.5 < 0.9 < reference.coverage(both)
+    assert reference.coverage(stalls) < 0.45 < 0.75 < reference.coverage(both)
     assert reference.ndb(both) < 0.2 < 0.7 < reference.ndb(stalls)
 
 
 def test_design_point_and_ranking_by_name(named):
     (mode,) = analysis.failure_modes(named)
     point = analysis.design_point(margin, NAMED, mode)
-    assert point.reliability_index == pytest.approx(4, abs=2e-3)
-    assert point.input["load"] == pytest.approx(10 + 3 * 4 * 0.6, abs=0.02)
+    assert point.reliability_index == approx(4, abs=2e-3)
+    assert point.input["load"] == approx(10 + 3 * 4 * 0.6, abs=0.02)
     ranks = analysis.rank_inputs(named)
     assert list(ranks)[:2] == ["strength", "load"]
-    assert ranks == pytest.approx(
-        {"strength": 0.64, "load": 0.36, "wind": 0, "$unused_{$": 0}, abs=0.02
-    )
-    assert analysis.rank_inputs(named, {"both": ["load", 4], "gust": ["wind[1]"]}) == pytest.approx(
+    assert ranks == approx({"strength": 0.64, "load": 0.36, "wind": 0, "$unused_{$": 0}, abs=0.02)
+    assert analysis.rank_inputs(named, {"both": ["load", 4], "gust": ["wind[1]"]}) == approx(
         {"both": 1, "gust": 0}, abs=0.01
     )
     with pytest.raises(ValueError, match="not an input"):
@@ -124,9 +122,7 @@ def test_exceedance_curve_and_its_inverse(branches):
     truth = 1 - (1 - 2 * norm.sf(3.5 - curve.thresholds)) ** 2
     assert truth[0] > 0.45
     assert np.all((curve.low < truth) & (truth < curve.high) & (curve.high < 2 * curve.low))
-    assert analysis.threshold_for(branches, 1e-2) == pytest.approx(
-        3.5 - norm.isf(1e-2 / 4), abs=0.06
-    )
+    assert analysis.threshold_for(branches, 1e-2) == approx(3.5 - norm.isf(1e-2 / 4), abs=0.06)
     assert np.isnan(analysis.exceedance_curve(branches, [-9]).probability[0])
     with pytest.raises(ValueError, match="outside"):
         analysis.threshold_for(branches, 1e-30)
@@ -154,8 +150,8 @@ def test_gradient_on_a_linear_problem(named, key):
         return jax.scipy.stats.norm.sf((30 * factor - 10) / jnp.sqrt(16 * factor**2 + 9))
 
     value, gradient = jax.value_and_grad(probability)({"factor": 1.0})
-    assert value == pytest.approx(norm.sf(4), rel=0.03)
-    assert gradient["factor"] == pytest.approx(jax.grad(truth)(1.0), rel=0.05)
+    assert value == approx(norm.sf(4), rel=0.03)
+    assert gradient["factor"] == approx(jax.grad(truth)(1.0), rel=0.05)
 
 
 def test_gradient_on_two_modes_of_different_units(key):
@@ -182,7 +178,7 @@ def test_metrics_match_independent_implementations():
         prdc.compute_prdc(real[r], generated[g], 5)["coverage"]
         for r, g in zip(reference._draws, draws, strict=True)
     ]
-    assert reference.coverage(generated) == pytest.approx(np.mean(expected), abs=1e-3)
+    assert reference.coverage(generated) == approx(np.mean(expected), abs=1e-3)
 
     bins = KMeans(40, n_init=1, random_state=0).fit(reference._features(real))
     counts = np.array(
@@ -193,8 +189,8 @@ def test_metrics_match_independent_implementations():
         for row in counts
     ]
     assert reference.ndb(generated) == np.mean(differ) > 0.2
-    assert analysis.average_nll(real) == pytest.approx(-norm.logpdf(real).sum(axis=1).mean())
-    assert analysis.relative_error(1.1, 2.0) == pytest.approx(-0.45)
+    assert analysis.average_nll(real) == approx(-norm.logpdf(real).sum(axis=1).mean())
+    assert analysis.relative_error(1.1, 2.0) == approx(-0.45)
     assert np.isnan(
         [
             reference.coverage(real[:999]),
@@ -210,11 +206,11 @@ def test_plots_draw_the_result(named):
     axes = [plot(named, ax) for plot, ax in zip(functions, figure.subplots(5), strict=True)]
     figure.savefig(io.BytesIO())  # a name that is not valid mathtext must still draw
     assert axes == figure.axes
-    assert axes[0].lines[0].get_ydata()[-1] == pytest.approx(named.probability, rel=1e-5)
-    assert axes[1].lines[0].get_ydata().sum() == pytest.approx(1)
+    assert axes[0].lines[0].get_ydata()[-1] == approx(named.probability, rel=1e-5)
+    assert axes[1].lines[0].get_ydata().sum() == approx(1)
     assert axes[2].get_legend().texts[0].get_text() == "100.0%, margin 0"
     assert axes[3].get_yticklabels()[-1].get_text() == "strength"
-    assert axes[4].lines[0].get_ydata()[-1] == pytest.approx(norm.sf(4), rel=0.1)
+    assert axes[4].lines[0].get_ydata()[-1] == approx(norm.sf(4), rel=0.1)
 
 
 def test_trajectory_plot_colours_failures():

@@ -92,7 +92,7 @@ def test_bad_method_settings(cls, settings):
 )
 def test_settings_that_cannot_fit_in_memory(key, dim, method):
     with pytest.raises(ValueError, match=r"limit on this device is [\d.,]+ GiB"):
-        mj.estimate(Plane(3.0), dim, key=key, method=method)
+        mj.estimate(Plane(3.0), dim, key=key, method=method, max_evaluations=2e9)
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -13,7 +13,7 @@ from mppca_jax.bench import _cases, _config, _reference
 from mppca_jax.bench.__main__ import app
 from mppca_jax.problems import Branches
 
-from .helpers import ROOT, finish, start_python
+from .helpers import ROOT, approx, finish, start_python
 
 CONFIG = """trials = 4
 max_evaluations = 80000
@@ -56,13 +56,14 @@ def test_table_json_and_report(bench, tmp_path):
     assert "[red]<script>Größe</script>" in outcome.stdout
     assert "9.303e-04" in outcome.stdout
     errors = np.array(case["trials"]["probability"]) / case["reference"] - 1
-    assert 0 < case["rmse"] == pytest.approx(np.sqrt(np.mean(errors**2)), rel=1e-3)
+    assert 0 < case["rmse"] == approx(np.sqrt(np.mean(errors**2)), rel=1e-3)
     assert case["compile_seconds"] > 0 < case["seconds"]
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "<script>" not in page
     assert page.count("src=") == page.count('src="data:image/png') == 1
     if browser := shutil.which("chromium"):
-        flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-component-update --disable-sync"
+        flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-sync"
+        flags += " --disable-background-networking --disable-component-update"
         command = [
             browser,
             *flags.split(),
@@ -116,9 +117,7 @@ def test_own_cost_and_inputs(bench, tmp_path, blackbox):
         'def margin(x):\n    return x["limit"] - x["load"]\n'
     )
     bench(OWN.format(blackbox))
-    assert first_case(tmp_path)["probability"] == pytest.approx(
-        stats.gumbel_r(1, 2).sf(3), rel=0.06
-    )
+    assert first_case(tmp_path)["probability"] == approx(stats.gumbel_r(1, 2).sf(3), rel=0.06)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
@@ -177,11 +176,16 @@ def test_reference_failures_resume_from_their_cache(tmp_path):
     )
     np.testing.assert_array_equal(resumed[:20], few)
     assert np.all(problem.batch(resumed).min(axis=1) <= 0)
-    assert 300 / samples == pytest.approx(problem.reference_probability, rel=0.2)
+    assert 300 / samples == approx(problem.reference_probability, rel=0.2)
 
 
 def test_metrics_of_a_sound_sampler(bench, tmp_path):
-    bench("metrics = true\n" + CONFIG.replace("80000", "4e6"), "--trials", 1)
+    bench(
+        "metrics = true\n"
+        + CONFIG.replace("80000", "4e6").replace("dim = 4", "dim = 4\nreference_failures = 2e3"),
+        "--trials",
+        1,
+    )
     case = first_case(tmp_path)
     assert min(case["coverage"], case["trajectory_coverage"]) > 0.85
     assert max(case["ndb"], case["trajectory_ndb"]) < 0.3

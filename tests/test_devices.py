@@ -9,7 +9,7 @@ import pytest
 import mppca_jax as mj
 from mppca_jax.problems import F16GCAS, Branches, Oscillator, Scalar
 
-from .helpers import equations, finish, start_python
+from .helpers import approx, equations, finish, start_python
 
 
 def report(process):
@@ -19,7 +19,7 @@ def report(process):
 def assert_sharded(found, devices):
     alone = mj.estimate(Scalar(Branches(76)), 76, key=jax.random.key(0), max_evaluations=24_000)
     assert found["devices"] == devices
-    assert found["probability"] == pytest.approx(alone.probability, rel=2e-3)
+    assert found["probability"] == approx(alone.probability, rel=2e-3)
     assert found["worst failure"] <= 0
     assert found["local samples"]
     # Nothing as large as a twentieth of the 2,000 x 76 samples is exchanged, bar the stored costs.

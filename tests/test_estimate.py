@@ -13,7 +13,7 @@ from benchmarks.accuracy import misleading
 from mppca_jax.methods import Outcome
 from mppca_jax.problems import Branches, Scalar
 
-from .helpers import Plane, assert_holds, equations, quietly
+from .helpers import Plane, approx, assert_holds, equations, quietly
 
 BRANCHES = Scalar(Branches(40))
 PAPER = {"num_samples": 10_000, "num_components": 8, "final_samples": 10_000}
@@ -38,7 +38,7 @@ def test_cost_that_leads_to_the_wrong_mode():
     for seed in range(5):
         result = mj.estimate(misleading, 80, key=jax.random.key(seed))
         assert_holds(result, 4.855e-4)
-        assert result.probability == pytest.approx(4.855e-4, rel=0.1)
+        assert result.probability == approx(4.855e-4, rel=0.1)
         assert result.cov <= 0.05
 
 
@@ -92,7 +92,7 @@ def test_plain_fits_work_in_low_dimension(key, method):
         method=method,
         max_evaluations=40_000,
     )
-    assert result.probability == pytest.approx(norm.sf(2.5), rel=0.15)
+    assert result.probability == approx(norm.sf(2.5), rel=0.15)
 
 
 @pytest.mark.parametrize(
@@ -127,7 +127,7 @@ def test_vmap_equals_a_loop_and_skips_finished_levels(key):
     for distance, result in zip(distances.tolist(), batch, strict=True):
         alone = mj.estimate(Plane(distance), 2, key=key)
         assert result.num_evaluations == alone.num_evaluations
-        assert result.probability == pytest.approx(alone.probability, rel=1e-3)
+        assert result.probability == approx(alone.probability, rel=1e-3)
     assert batch.message.count("OK") == 3
 
 

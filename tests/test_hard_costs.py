@@ -9,7 +9,7 @@ from scipy.stats import norm
 
 import mppca_jax as mj
 
-from .helpers import assert_holds, quietly
+from .helpers import approx, assert_holds, quietly
 
 COSTS = {
     "always": lambda u: u[0] - 5000,
@@ -74,7 +74,7 @@ def test_interval_holds_the_truth(name, method):
     result = run(name, method)
     assert_holds(result, TRUTHS[name])
     assert 0 < result.cov < 0.15
-    assert result.num_evaluations > 0.99 * BUDGET
+    assert int(result.num_evaluations) > 0.99 * BUDGET
 
 
 @every_method
@@ -83,8 +83,8 @@ def test_always_failing(method):
     low, high = result.confidence_interval()
     assert result.ok
     assert result.probability == high == 1
-    assert low == pytest.approx(0.025 ** (1 / int(result.num_evaluations)))
-    assert result.num_evaluations <= BUDGET / 10
+    assert low == approx(0.025 ** (1 / int(result.num_evaluations)))
+    assert result.num_evaluations <= BUDGET // 10
 
 
 @every_method
@@ -93,7 +93,7 @@ def test_never_failing(name, method):
     result = run(name, method)
     assert result.status == mj.Status.NO_FAILURE_FOUND
     assert "no failure was found" in result.message
-    assert result.num_evaluations <= BUDGET / 2
+    assert result.num_evaluations <= BUDGET // 2
     assert result.std_error > 0
     assert result.confidence_interval()[1] > 1e-5
     with pytest.raises(ValueError, match="no failure"):
@@ -103,16 +103,14 @@ def test_never_failing(name, method):
 @every_method
 @pytest.mark.parametrize("name", ["large", "small"])
 def test_units_of_the_cost_do_not_matter(name, method):
-    assert run(name, method).probability == pytest.approx(
-        run("plane", method).probability, rel=2e-3
-    )
+    assert run(name, method).probability == approx(run("plane", method).probability, rel=2e-3)
 
 
 @every_method
 def test_nans_are_counted_as_failures(method):
     result = run("nan", method)
     assert result.status == mj.Status.NAN_COSTS
-    assert result.probability == pytest.approx(norm.sf(2.5), rel=0.12)
+    assert result.probability == approx(norm.sf(2.5), rel=0.12)
     assert result.nan_example[0] > 2.5
     assert f"{int(result.num_nan)} costs were NaN" in result.message
 
@@ -132,14 +130,14 @@ def test_nan_that_only_a_probe_reaches_is_reported_but_harmless():
 def test_tiny_probability_in_float32(method):
     result = run("very rare", method, budget=BUDGET if method == "ce" else 400_000)
     assert_holds(result, norm.sf(10))
-    assert float(result.probability) == pytest.approx(norm.sf(10), rel=0.1, abs=0)
+    assert float(result.probability) == approx(norm.sf(10), rel=0.1)
     assert result.std_error > 0
 
 
 def test_underflow_is_never_a_confident_zero():
     result = run("too rare", "ce")
     assert result.status == mj.Status.UNDERFLOW
-    assert result.log_probability == pytest.approx(norm.logsf(14), abs=0.1)
+    assert result.log_probability == approx(norm.logsf(14), abs=0.1)
 
 
 def test_pass_or_fail_beyond_the_reach_of_plain_samples():

@@ -13,7 +13,7 @@ from scipy.stats import norm
 import mppca_jax as mj
 
 from . import simulators
-from .helpers import Plane, assert_holds, finish, quietly, start_python
+from .helpers import Plane, approx, assert_holds, finish, quietly, start_python
 
 OPTIONS = {"key": jax.random.key(0), "max_evaluations": 2400}
 PLAIN = {"key": jax.random.key(0), "max_evaluations": 192, "method": mj.MonteCarlo(num_samples=96)}
@@ -38,7 +38,7 @@ def process_pool():
 def assert_same_answer(result, expected):
     assert result.num_evaluations == expected.num_evaluations
     assert result.status == expected.status
-    assert result.probability == pytest.approx(expected.probability, rel=1e-3)
+    assert result.probability == approx(expected.probability, rel=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -140,7 +140,12 @@ def test_ask_and_tell_across_processes(fused, tmp_path):
     run.tell(2.5 - run.ask()[:, 0])
     np.save(tmp_path / "costs.npy", 2.5 - run.ask()[:, 0])
     mj.save(path, run)
-    script = "import numpy as np, mppca_jax as mj; r = mj.load('run.npz'); r.tell(np.load('costs.npy')); mj.save('run.npz', r)"
+    script = """
+import numpy as np, mppca_jax as mj
+run = mj.load("run.npz")
+run.tell(np.load("costs.npy"))
+mj.save("run.npz", run)
+"""
     finish(start_python("-c", script, cwd=tmp_path))
     run = mj.load(path)
     assert run.num_evaluations == 400
@@ -185,7 +190,8 @@ def replace(*paths):
     plain_replace(*paths)
 os.replace = replace
 box = mj.blackbox(cost, chunk_size=50)
-mj.save("result.npz", mj.estimate(box, 2, key=jax.random.key(0), max_evaluations=2400, checkpoint="run.npz"))
+result = mj.estimate(box, 2, key=jax.random.key(0), max_evaluations=2400, checkpoint="run.npz")
+mj.save("result.npz", result)
 """
 
 

@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import mppca_jax as mj
 
-from .helpers import assert_holds
+from .helpers import approx, assert_holds
 
 Z = np.linspace(-8, 8, 643).astype(np.float32)
 NORMAL = stats.norm()
@@ -44,7 +44,7 @@ CONTINUOUS = {
     "triangular": (stats.triang(0.3, 1),) * 2,
     "student": (stats.t(3, loc=0.001),) * 2,
     "cauchy": (stats.cauchy(0.001),) * 2,
-    "truncated": (stats.truncnorm(1, np.inf),) * 2,
+    "truncated": (stats.truncnorm(0, np.inf, loc=1), stats.halfnorm(1)),
     "new normal": (stats.Normal(mu=20, sigma=2), stats.norm(20, 2)),
     "new transformed": (stats.exp(stats.Normal()), stats.lognorm(1)),
     "new made": (stats.make_distribution(stats.gamma)(a=3), stats.gamma(3)),
@@ -116,9 +116,7 @@ def test_names_arrays_constants_and_functions():
 
 def test_gradient_follows_the_distribution():
     inputs = mj.Inputs([stats.lognorm(0.5)])
-    assert jax.grad(lambda u: inputs(u)[0])(jnp.array([2.0]))[0] == pytest.approx(
-        0.5 * np.e, rel=1e-3
-    )
+    assert jax.grad(lambda u: inputs(u)[0])(jnp.array([2.0]))[0] == approx(0.5 * np.e, rel=1e-3)
 
 
 def test_conversions_of_correlation(key):
@@ -127,15 +125,13 @@ def test_conversions_of_correlation(key):
 
     lognormals = {"a": stats.lognorm(0.5), "fixed": 1.0, "b": stats.lognorm(0.8)}
     spreads = np.sqrt(np.expm1(np.array([0.5, 0.8]) ** 2))
-    assert copula("copula", lognormals) == pytest.approx(0.6)
-    assert copula("pearson", lognormals) == pytest.approx(
-        np.log1p(0.6 * spreads.prod()) / 0.4, abs=1e-4
-    )
-    assert copula("spearman", lognormals) == pytest.approx(2 * np.sin(np.pi * 0.1), abs=1e-4)
+    assert copula("copula", lognormals) == approx(0.6)
+    assert copula("pearson", lognormals) == approx(np.log1p(0.6 * spreads.prod()) / 0.4, abs=1e-4)
+    assert copula("spearman", lognormals) == approx(2 * np.sin(np.pi * 0.1), abs=1e-4)
     mixed = mj.Inputs(
         [stats.poisson(1), stats.expon()], [[1, 0.6], [0.6, 1]], correlation_kind="spearman"
     )
-    assert stats.spearmanr(mixed.sample(key, 200_000)).statistic == pytest.approx(0.6, abs=0.006)
+    assert stats.spearmanr(mixed.sample(key, 200_000)).statistic == approx(0.6, abs=0.006)
 
 
 def test_correlated_problem_agrees_with_openturns(key):
@@ -150,7 +146,7 @@ def test_correlated_problem_agrees_with_openturns(key):
     )
     ot.RandomGenerator.SetSeed(0)
     sample = np.asarray(joint.getSample(3_000_000))
-    assert result.probability == pytest.approx(np.mean(sample[:, 1] <= sample[:, 0]), rel=0.04)
+    assert result.probability == approx(np.mean(sample[:, 1] <= sample[:, 0]), rel=0.04)
     np.testing.assert_allclose(
         [inputs(jnp.array([3.0, -2.0]))[name] for name in marginals],
         joint.getInverseIsoProbabilisticTransformation()([3, -2]),

@@ -6,7 +6,7 @@ from scipy import stats
 
 from mppca_jax.problems import F16GCAS, Branches, Oscillator, Scalar
 
-from .helpers import DATA, finish, start_python
+from .helpers import DATA, approx, finish, start_python
 
 # Inputs and costs computed with the code that the paper's authors released.
 VECTORS = dict(np.load(DATA / "cost_vectors.npz"))
@@ -66,7 +66,7 @@ def test_oscillator_variants_follow_their_definitions(variant, first, steps, low
 
 
 def test_reference_probabilities():
-    assert Branches(6).reference_probability == pytest.approx(1 - (1 - 2 * stats.norm.sf(3.5)) ** 2)
+    assert Branches(6).reference_probability == approx(1 - (1 - 2 * stats.norm.sf(3.5)) ** 2)
     assert Oscillator(50).reference_probability is None
     assert Oscillator(100, damping=700.0).reference_probability is None
 

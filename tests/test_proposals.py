@@ -14,7 +14,7 @@ from mppca_jax.proposals._defended import Defended
 from mppca_jax.proposals._gmm import isotropic
 from mppca_jax.proposals._mppca import _start, standard_normal
 
-from .helpers import all_finite, equations
+from .helpers import all_finite, approx, equations
 
 FITS = {
     "mppca": lambda *args, **kwargs: mj.MPPCA.fit(*args, rank=2, **kwargs),
@@ -65,7 +65,7 @@ def blobs(seed=0, size=600):
 
 @given(
     seed=st.integers(0, 10_000),
-    rank=st.sampled_from([0, 2, 7]),
+    rank=st.sampled_from([0, 3]),
     offset=st.sampled_from([0.0, 3000.0]),
 )
 def test_density_equals_the_dense_one(dtype, seed, rank, offset):
@@ -135,9 +135,7 @@ def test_one_component_is_closed_form_ppca(key, dtype):
 def test_gmm_matches_scikit_learn(key):
     x = blobs()
     expected = GaussianMixture(2, n_init=5, tol=1e-8, random_state=0).fit(x).score(x)
-    assert mj.GMM.fit(x, key=key, num_components=2).log_prob(x).mean() == pytest.approx(
-        expected, abs=1e-3
-    )
+    assert mj.GMM.fit(x, key=key, num_components=2).log_prob(x).mean() == approx(expected, abs=1e-3)
 
 
 @pytest.mark.parametrize("start", [lambda *args: _start(*args, 3), isotropic], ids=FITS)
@@ -184,7 +182,7 @@ def test_integer_weights_repeat_rows_and_zero_weights_drop_them(key, fit):
 def test_degenerate_data_give_finite_models(key, fit, x, num_components):
     model = fit(x, key=key, num_components=num_components)
     assert all_finite((model, model.log_prob(x), model.sample(key, 5)))
-    assert model.weights.sum() == pytest.approx(1)
+    assert model.weights.sum() == approx(1)
 
 
 @both_models

@@ -10,7 +10,7 @@ from scipy import stats
 
 import mppca_jax as mj
 
-from .helpers import DATA, assert_same_tree, quietly
+from .helpers import DATA, approx, assert_same_tree, quietly
 
 PLAIN = {"key": jax.random.key(0), "max_evaluations": 192, "method": mj.MonteCarlo(num_samples=96)}
 INPUTS = mj.Inputs(
@@ -58,7 +58,7 @@ def test_run_with_a_function_needs_its_inputs_again(tmp_path):
 def test_version_1_result_and_proposal():
     result = mj.load(DATA / "v1_result.npz")
     assert result.ok
-    assert result.probability == pytest.approx(stats.gumbel_r.sf(5), rel=0.15)
+    assert result.probability == approx(stats.gumbel_r.sf(5), rel=0.15)
     assert np.all(result.sample_failures(jax.random.key(0), 20)["load"] >= 5)
     assert_same_tree(mj.load(DATA / "v1_proposal.npz"), result.proposal)
 

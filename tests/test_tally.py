@@ -15,10 +15,12 @@ from mppca_jax.methods import Failures, Plan
 from mppca_jax.methods._tally import Tally, pareto_shape
 from mppca_jax.methods._tracks import sort
 
+from .helpers import approx
+
 
 @jax.jit
 def tally_of(log_weights):
-    batches, size = log_weights.shape
+    size = log_weights.shape[1]
     plan, zeros = Plan(1, 1, size, 1, None), jnp.zeros((size, 1))
     tally = jax.lax.scan(
         lambda t, row: (t.add(jax.random.key(0), zeros, zeros, row), None),
@@ -35,14 +37,14 @@ def test_float32_sums_stay_accurate_over_many_batches():
         tally_of(log_weights),
     )
     np.testing.assert_allclose(tally.sums[:, 0], [weights.sum(), (weights**2).sum()], rtol=5e-7)
-    assert tally.covs[0] == pytest.approx(stats.sem(weights.ravel()) / weights.mean(), rel=1e-4)
+    assert tally.covs[0] == approx(stats.sem(weights.ravel()) / weights.mean(), rel=1e-4)
 
 
 @pytest.mark.parametrize("shape", [-0.3, 0.2, 0.9])
 def test_pareto_shape_matches_scipy(shape):
     weights = np.sort(stats.genpareto(shape).rvs(5000, random_state=0))[::-1][:200]
     expected = stats.genpareto.fit(weights[:199] - weights[199], floc=0)[0]
-    assert pareto_shape(jnp.log(weights), jnp.asarray(1e4)) == pytest.approx(expected, abs=0.04)
+    assert pareto_shape(jnp.log(weights), jnp.asarray(1e4)) == approx(expected, abs=0.04)
 
 
 def test_statuses_of_the_weights():
@@ -58,9 +60,16 @@ def test_statuses_of_the_weights():
 def test_earlier_failures_reveal_a_missed_mode():
     tally, _ = tally_of(np.log(1e-3 * np.random.default_rng(0).uniform(0, 2, (5, 1000))))
     masses = jnp.log(jnp.full(10, 2e-5))
-    assert tally.misses(masses, jnp.full(10, np.log(25.0)))
-    assert not tally.misses(masses, jnp.full(10, np.log(5e-3)))  # the proposal covers them
-    assert not tally.misses(masses - 5, jnp.full(10, np.log(25.0)))  # they are negligible
+
+    def outcome(masses, weight):
+        return tally.witnessed(masses, jnp.full(10, np.log(weight))).outcome(
+            Plan(1, 1, 1000, 5, None)
+        )
+
+    assert outcome(masses, 25.0).status == mj.Status.MISSED_MODE.value
+    assert outcome(masses - 5, 25.0).status == mj.Status.OK.value  # they are negligible
+    assert outcome(masses, 1e-3).cov == approx(tally.covs[0])  # the proposal covers them
+    assert outcome(masses, 5e-3).cov == approx(0.2, rel=0.03)  # it did not draw their like
 
 
 def test_full_store_stays_properly_weighted():
@@ -72,7 +81,7 @@ def test_full_store_stays_properly_weighted():
         add, Failures.empty(4000, 1, 1), jax.random.split(jax.random.key(0), 50)
     )[0]
     mean = np.average(failures.x.ravel(), weights=np.exp(failures.log_weights.ravel()))
-    assert mean == pytest.approx(stats.truncnorm(1, np.inf).mean(), abs=0.025)
+    assert mean == approx(stats.truncnorm(1, np.inf).mean(), abs=0.025)
 
 
 @given(
@@ -85,9 +94,9 @@ def test_sort_by_bits(values):
 
 
 @given(
-    arrays.arrays(np.float32, 100, elements=st.sampled_from([0.0, 0.0, 1e-9, 0.3, 1e4])).filter(
-        np.any
-    )
+    arrays.arrays(
+        np.float32, 100, elements=st.sampled_from([0.0, 0.0, 2.0**-30, 0.25, 1e4])
+    ).filter(np.any)
 )
 def test_pick_never_takes_zero_weight(weights):
     assert np.all(weights[pick(jnp.asarray(weights), jnp.linspace(0, 1 - 1e-7, 500))] > 0)

@@ -63,7 +63,7 @@ def _search(cost: Callable, inputs: Inputs, starts: Array, which: Array) -> tupl
     scale, optimizer = jnp.where(slopes[first] > 0, slopes[first], 1), optax.lbfgs()
 
     def one_round(
-        carry: tuple[Array, Array, Array], _: None
+        carry: tuple[Array, Array, Array], _: Any
     ) -> tuple[tuple[Array, Array, Array], None]:
         point, multiplier, count = carry
 

@@ -64,15 +64,14 @@ def differentiable_probability(
             margins = (
                 one_sample(lambda value: cost(parameters, value), inputs(u)).ravel().astype(u.dtype)
             )
-            least = jnp.argmin(margins)
-            gradient = jax.grad(
-                lambda u: jnp.ravel(jnp.asarray(cost(fixed, inputs(u)), u.dtype))[least]
+            jacobian = jax.jacrev(
+                lambda u: jnp.ravel(jnp.asarray(cost(fixed, inputs(u)), u.dtype))
             )(u)
-            slope = jnp.linalg.norm(gradient)
-            usable = jnp.isfinite(margins[least]) & (slope > 0)
-            distance = (
-                divide(jnp.where(usable, margins[least], 0), jnp.where(usable, slope, 0)) / width
-            )
+            slopes = jnp.linalg.norm(jacobian, axis=1)
+            usable = jnp.isfinite(margins) & (slopes > 0)
+            distances = divide(jnp.where(usable, margins, 0), jnp.where(usable, slopes, 0)) / width
+            # A margin with no slope is as far from its boundary as the kernel can see.
+            distance = jnp.min(jnp.where(usable, distances, jnp.where(margins > 0, 10, -10)))
             at = jnp.clip(lax.stop_gradient(distance), -10, 10)
             kernel = (3 - at**2) / 2 * jax.scipy.stats.norm.pdf(at)
             return jnp.where(jnp.all(margins > 0), 0, 1) - kernel * (

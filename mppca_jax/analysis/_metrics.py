@@ -52,7 +52,7 @@ class ReferenceSet:
         spread = (real - self._centre).std(axis=(0, 1))
         self._scale = np.where(spread > 0, spread, 1)
         self._real = self._features(real)
-        self._bins = KMeans(_BINS, n_init=1, random_state=seed).fit(self._real).cluster_centers_
+        self._bins = KMeans(_BINS, random_state=seed).fit(self._real).cluster_centers_
         self._draws = np.random.default_rng(seed).integers(len(real), size=(_DRAWS, _DRAW_SIZE))
         self._radii = [
             np.partition(squared_distances(sample, sample), _NEIGHBOURS, axis=1)[:, _NEIGHBOURS]

@@ -110,8 +110,8 @@ def _split(x: np.ndarray, repeats: float) -> np.ndarray:
     )
     if count < 2:
         return np.zeros(len(x), int)
-    cells = KMeans(count, n_init=2, random_state=0).fit(points)
-    centres, cell = cells.cluster_centers_, cells.labels_
+    cells = KMeans(count, random_state=0).fit(points)
+    centres, cell = cells.cluster_centers_, cells.predict(points)
     sizes, joined = np.bincount(cell, minlength=count), np.zeros((count, count), bool)
     for i, j in itertools.combinations(range(count), 2):
         step = centres[j] - centres[i]

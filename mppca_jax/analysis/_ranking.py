@@ -52,7 +52,8 @@ def rank_inputs(
         names = [names] if isinstance(names, str) else list(names)
         for name in (name for name in names if name not in members):
             raise ValueError(
-                f"Group {group!r} names {name!r}, which is not an input; they are {', '.join(elements[:20])}."
+                f"Group {group!r} names {name!r}, which is not an input; they are "
+                f"{', '.join(elements[:20])}."
             )
         chosen = {i for name in names for i in members[name]}
         totals[group] = max(importance[list(chosen)].sum(), 0)

@@ -6,6 +6,7 @@ They need matplotlib: the extra `plots`.
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from .._result import Result
@@ -151,7 +152,7 @@ def trajectories(problem: Problem, failures: Any, safe: Any, ax: Axes | None = N
         raise TypeError(
             f"trajectories draws the three built-in problems; got a {type(problem).__name__}."
         )
-    everything = np.asarray(problem.trajectories(np.concatenate([safe, failures])))
+    everything = np.asarray(problem.trajectories(jnp.concatenate([safe, failures])))
     shade: dict[str, Any] = {"color": _RED, "alpha": 0.13, "lw": 0}
     for paths, colour in zip(np.split(everything, [len(safe)]), (_GREY, _RED), strict=True):
         line: dict[str, Any] = {"color": colour, "lw": 0.5, "alpha": 0.45}
@@ -170,7 +171,7 @@ def trajectories(problem: Problem, failures: Any, safe: Any, ax: Axes | None = N
         )
     elif isinstance(problem, Oscillator):
         for limit in problem.limits:  # only the last displacement counts
-            ax.fill_between([1.96, 2.1], limit, np.sign(limit), **shade | {"alpha": 0.25})
+            ax.fill_between([1.96, 2.1], limit, np.sign(limit), color=_RED, alpha=0.25, lw=0)
         ax.set(xlim=(0, 2.1), ylim=(-0.3, 0.3), xlabel="time (s)", ylabel="displacement (m)")
     else:
         ax.fill_between([-5, np.degrees(STALL_ANGLE)], -200, 0, **shade)

@@ -8,11 +8,10 @@ import jax
 import platformdirs
 import typer
 
-from ..problems._base import base_problem
+from ..problems._base import Problem, base_problem
 from . import _cases, _config, _experiment, _table, _trials
 from ._config import Config, ConfigError
 from ._reference import reference_failures
-from ._scores import NUM_REFERENCE_FAILURES
 
 CACHE = platformdirs.user_cache_path("mppca_jax")
 
@@ -47,7 +46,8 @@ def main(
     output: Annotated[
         Path | None,
         typer.Option(
-            help="The JSON to write; by default in bench-results/. Finished trials are kept beside it, and are not run again."
+            help="The JSON to write; by default in bench-results/. Finished trials are kept "
+            "beside it, and are not run again."
         ),
     ] = None,
     trials: Annotated[
@@ -56,7 +56,8 @@ def main(
     device: Annotated[
         str | None,
         typer.Option(
-            help="cpu, gpu or tpu; by default the best present. Trials are sharded over all of its kind."
+            help="cpu, gpu or tpu; by default the best present. Trials are sharded over all of "
+            "its kind."
         ),
     ] = None,
     batch: Annotated[
@@ -94,7 +95,8 @@ def main(
             raise ConfigError(
                 '--html needs matplotlib: install the extra, as in pip install ".[plots]"'
             )
-        jax.config.update("jax_default_device", jax.local_devices(backend=devices[0].platform)[0])
+        local = jax.local_devices(backend=devices[0].platform)[0]
+        jax.config.update("jax_default_device", local)
         source = f"{config}: " if config else ""
         settings = _config.read(config) if config else _default_config()
         cases = _cases.build(settings, config.parent if config else Path(), trials)
@@ -113,7 +115,7 @@ def main(
             if html:
                 from ._report import write_report
 
-                write_report(html, report, cases)
+                write_report(html, report, cases, local)
                 typer.echo(f"Wrote {html}")
     except (ConfigError, OSError) as error:
         typer.echo(
@@ -123,13 +125,9 @@ def main(
 
 
 def _make_references(cases: list[_cases.Case], cache: Path) -> None:
-    built_in = {
-        case.problem: base_problem(case.cost)
-        for case in cases
-        if hasattr(case.cost, "trajectories")
-    }
-    for label, problem in built_in.items():
-        failures, samples = reference_failures(problem, cache, NUM_REFERENCE_FAILURES)
+    built_in = {case.problem: case for case in cases if isinstance(case.cost, Problem)}
+    for label, case in built_in.items():
+        failures, samples = reference_failures(base_problem(case.cost), cache, case.num_references)
         typer.echo(f"{label}: {len(failures):,} failures from {samples:,} samples")
 
 

@@ -38,6 +38,7 @@ class Case:
     options: dict[str, Any]  # keyword arguments of `estimate`
     seeds: range
     score: str | None = None  # which samples the metrics take, if they are wanted
+    num_references: int = 0
 
     @property
     def identity(self) -> str:
@@ -46,7 +47,7 @@ class Case:
         parts = (
             self.problem,
             self.method,
-            self.score,
+            (self.score, self.num_references if self.score else 0),
             cost,
             self.inputs,
             tuple(sorted(self.options.items())),
@@ -54,8 +55,15 @@ class Case:
         return describe(parts)[:16]
 
     def job(self) -> Any:
-        settings = [self.options.get(name) for name in ("method", "max_evaluations", "target_cov")]
-        return make_job(self.inputs, jax.random.key(0), *settings, None)
+        option, key = self.options.get, jax.random.key(0)
+        return make_job(
+            self.inputs,
+            key,
+            option("method"),
+            option("max_evaluations"),
+            option("target_cov"),
+            None,
+        )
 
 
 @contextlib.contextmanager
@@ -97,6 +105,7 @@ def build(config: Config, folder: Path, trials: int | None = None) -> list[Case]
                     options,
                     seeds,
                     method.score if scored else None,
+                    problem.reference_failures,
                 )
                 case.job()
             cases.append(case)
@@ -125,14 +134,14 @@ def _problem(table: ProblemTable, folder: Path) -> tuple[str, Any, Inputs, float
     if table.name is None:
         return _own_problem(table, folder)
     if table.name == "f16":
-        _only(table, "f16", "name", "scalar")
+        _only(table, "f16", "name", "scalar", "reference_failures")
         label, problem = "F-16", problems.F16GCAS()
     elif table.name == "branches":
-        _only(table, "branches", "name", "scalar", "dim")
+        _only(table, "branches", "name", "scalar", "reference_failures", "dim")
         problem = problems.Branches(table.dim or 40)
         label = f"Branches {problem.dim}"
     else:
-        _only(table, "oscillator", "name", "scalar", "dim", "variant")
+        _only(table, "oscillator", "name", "scalar", "reference_failures", "dim", "variant")
         problem = problems.Oscillator(table.dim or 100, table.variant or "table")
         label = f"Oscillator {problem.dim}" + (
             "" if problem.variant == "table" else f" ({problem.variant})"
@@ -188,11 +197,13 @@ def _distribution(name: str, spec: Any) -> Any:
     family = families.get(spec.distribution.strip().lower())
     if family is None:
         raise ValueError(
-            f"inputs.{name}.distribution: {spec.distribution!r} is not in scipy.stats; {nearest(spec.distribution, families)}"
+            f"inputs.{name}.distribution: {spec.distribution!r} is not in scipy.stats; "
+            f"{nearest(spec.distribution, families)}"
         )
     try:
         return family(*spec.args, **spec.model_dump(include={"loc", "scale"}, exclude_none=True))
     except TypeError:
         raise ValueError(
-            f"inputs.{name}.args: {family.name} takes ({family.shapes or ''}), then loc and, if continuous, scale"
+            f"inputs.{name}.args: {family.name} takes ({family.shapes or ''}), then loc and, if "
+            "continuous, scale"
         ) from None

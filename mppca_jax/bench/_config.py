@@ -94,6 +94,7 @@ class ProblemTable(Limits):
     dim: _Count | None = None
     variant: Annotated[_Variants, _loosely(_Variants)] | None = None
     scalar: bool = False
+    reference_failures: Annotated[_Whole, Field(ge=1000)] = 10_000
     cost: str | None = None
     blackbox: bool = False
     batched: bool = False

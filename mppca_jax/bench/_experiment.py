@@ -98,7 +98,7 @@ def summary(case: Case, records: list[dict[str, Any]]) -> dict[str, Any]:
         "reference": case.reference,
         "num_trials": len(records),
         "num_ok": int(ok.sum()),
-        "seconds": float(np.median(trials["seconds"])),
+        "seconds": float(np.median([record["seconds"] for record in records])),
         **{
             name: mean(name) for name in ("probability", "evaluations", "compile_seconds", *METRICS)
         },

@@ -1,5 +1,6 @@
 """Failures found by plain Monte Carlo, made resumably and cached."""
 
+import time
 from pathlib import Path
 
 import jax
@@ -11,6 +12,7 @@ from .._files import atomic_write
 from ..problems import Problem
 
 _CHUNK = 16_384
+_SAVE_SECONDS = 5
 _SEED = 7_654_321  # apart from the trials' seeds
 
 
@@ -29,12 +31,14 @@ def reference_failures(problem: Problem, cache: Path, count: int) -> tuple[np.nd
         x = jax.random.normal(key, (_CHUNK, problem.dim), jnp.float32)
         return x, ~jnp.all(problem.batch(x).reshape(_CHUNK, -1) > 0, axis=1)
 
-    done = len(failures) >= count
+    done, saved_at = len(failures) >= count, time.monotonic()
     with tqdm(total=count, initial=len(failures), desc=path.stem, disable=done, leave=False) as bar:
         while len(failures) < count:
             x, failed = map(np.asarray, simulate(chunks))
             failures, chunks = np.concatenate([failures, x[failed]]), chunks + 1
-            with atomic_write(path) as file:
-                np.savez(file, failures=failures, chunks=chunks)
+            if len(failures) >= count or time.monotonic() - saved_at > _SAVE_SECONDS:
+                with atomic_write(path) as file:
+                    np.savez(file, failures=failures, chunks=chunks)
+                saved_at = time.monotonic()
             bar.update(int(failed.sum()))
     return failures[:count], chunks * _CHUNK

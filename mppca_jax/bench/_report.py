@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import jax
 import jinja2
 from matplotlib.figure import Figure
 
@@ -33,13 +32,11 @@ def _picture(result: Result) -> str:
     return base64.b64encode(buffer.getvalue()).decode()
 
 
-def write_report(path: Path, report: dict[str, Any], cases: Sequence[Case]) -> None:
+def write_report(path: Path, report: dict[str, Any], cases: Sequence[Case], device: Any) -> None:
     """The journal keeps only numbers, so each case's first trial is run again for its plots."""
     sections = []
     for case in cases:
-        ((seed, result, *_),) = _trials.results(
-            case, case.seeds[:1], [jax.config.jax_default_device or jax.local_devices()[0]], 1
-        )  # pyright: ignore[reportAttributeAccessIssue]
+        ((seed, result, *_),) = _trials.results(case, case.seeds[:1], [device], 1)
         sections.append(
             {"case": case, "seed": seed, "rows": result._rows(), "picture": _picture(result)}
         )

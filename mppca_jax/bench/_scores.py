@@ -2,6 +2,7 @@
 
 import functools
 from pathlib import Path
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,34 +11,37 @@ import numpy as np
 from .._result import Result
 from ..analysis._metrics import ReferenceSet, average_nll
 from ..evaluation import _traced
-from ..problems._base import base_problem
+from ..problems._base import Problem, base_problem
 from ._cases import Case
 from ._reference import reference_failures
 
-NUM_REFERENCE_FAILURES = 2000
 _PROPOSAL_SAMPLES = 10_000
+# Enough that the 25 draws of 1,000 for coverage are nearly independent resamplings.
+_RESAMPLED = 25_000
+# NDB/C takes its samples as independent, and trajectories cost simulations: both get this many.
+_TESTED = 2000
 _evaluate = eqx.filter_jit(_traced.evaluate)
 
 
 @eqx.filter_jit
-def trajectories(problem: eqx.Module, x: jax.Array) -> jax.Array:
-    return problem.trajectories(x)  # pyright: ignore[reportAttributeAccessIssue]
+def trajectories(problem: Problem, x: Any) -> jax.Array:
+    return problem.trajectories(x)
 
 
 @functools.cache
-def _references(problem: eqx.Module, cache: Path) -> tuple[ReferenceSet, ReferenceSet]:
-    real, _ = reference_failures(problem, cache, NUM_REFERENCE_FAILURES)  # pyright: ignore[reportArgumentType]
-    return ReferenceSet(real), ReferenceSet(trajectories(problem, real))  # pyright: ignore[reportArgumentType]
+def _references(problem: Problem, cache: Path, count: int) -> tuple[ReferenceSet, ReferenceSet]:
+    real, _ = reference_failures(problem, cache, count)
+    return ReferenceSet(real), ReferenceSet(trajectories(problem, real))
 
 
 def generated_failures(case: Case, result: Result, key: jax.Array) -> np.ndarray:
-    """The paper scores the failing draws of the proposal, unweighted; a user gets resampled ones."""
+    """The paper scores the proposal's failing draws, unweighted; a user gets resampled ones."""
     if case.score == "proposal" and result.proposal is not None:
         x = result.proposal.sample(key, _PROPOSAL_SAMPLES)
         return np.asarray(x)[~np.all(np.asarray(_evaluate(case.cost, case.inputs, x)) > 0, axis=1)]
     if result.probability == 0:
         return np.empty((0, case.inputs.dim))
-    return np.asarray(result.sample_failures(key, NUM_REFERENCE_FAILURES))
+    return np.asarray(result.sample_failures(key, _RESAMPLED))
 
 
 def score(case: Case, generated: np.ndarray, cache: Path) -> dict[str, float]:
@@ -45,14 +49,14 @@ def score(case: Case, generated: np.ndarray, cache: Path) -> dict[str, float]:
     if len(generated) < 1000:
         return {}
     problem = base_problem(case.cost)
-    inputs, paths = _references(problem, cache)
+    inputs, paths = _references(problem, cache, case.num_references)
     # One shape for every trial, so that the simulator compiles once.
-    padded = np.resize(generated, (NUM_REFERENCE_FAILURES, problem.dim))
-    simulated = np.asarray(trajectories(problem, padded))[: len(generated)]  # pyright: ignore[reportArgumentType]
+    padded = np.resize(generated, (_TESTED, problem.dim))
+    simulated = np.asarray(trajectories(problem, padded))[: len(generated)]
     return {
         "nll": average_nll(generated),
         "coverage": inputs.coverage(generated),
-        "ndb": inputs.ndb(generated),
+        "ndb": inputs.ndb(generated[:_TESTED]),
         "trajectory_coverage": paths.coverage(simulated),
         "trajectory_ndb": paths.ndb(simulated),
     }

@@ -10,6 +10,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ..evaluation import BlackBox
@@ -33,7 +34,7 @@ def resume(path: str | os.PathLike, job: Job, cost: Any) -> Run:
     saved = run._job
     same = {
         "method": eqx.tree_equal(saved.method, job.method),
-        "key": np.array_equal(*(jax.random.key_data(j.key) for j in (saved, job))),
+        "key": np.array_equal(jax.random.key_data(saved.key), jax.random.key_data(job.key)),
         "max_evaluations or target_cov": saved.with_margins(1).plan == job.with_margins(1).plan,
         "warm_start": describe(saved.warm_start) == describe(job.warm_start),
         "cost or inputs": run._ledger.cost_description == description,
@@ -57,7 +58,7 @@ def describe(value: Any) -> str:
 def _parts(value: Any, depth: int) -> Any:
     if isinstance(value, bool | int | float | str | None):
         return value
-    if eqx.is_array(value) and not jax.dtypes.issubdtype(value.dtype, jax.dtypes.extended):
+    if eqx.is_array(value) and not jnp.issubdtype(value.dtype, jax.dtypes.extended):
         # Six digits, since tables made by other library versions differ in their last bits.
         return [f"{number:.6g}" for number in np.asarray(value).ravel()[:: value.size // 5000 + 1]]
     if isinstance(value, tuple):

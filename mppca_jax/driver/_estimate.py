@@ -65,7 +65,8 @@ def estimate(
             )
         if _checks.is_traced((cost, job, jnp.zeros(()) + 1)):
             raise ValueError(
-                "A black box or a checkpoint needs Python between batches: call estimate outside jit and vmap."
+                "A black box or a checkpoint needs Python between batches: call estimate "
+                "outside jit and vmap."
             )
         result = _host.run(cost, job, bool(progress), checkpoint)
     else:

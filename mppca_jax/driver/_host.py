@@ -70,7 +70,8 @@ def _simulate(
         if not known and len(errors) == len(new) >= 16:
             raise CostError(
                 f"The cost raised on all of its first {len(new)} samples, with {errors[0]}. Check "
-                "that it takes one sample (or set batched=True), and that an executor can pickle it."
+                "that it takes one sample (or set batched=True), and that an executor can "
+                "pickle it."
             )
         margins = np.concatenate(
             [margins if known else np.full((len(margins), new.shape[1]), np.nan), new]

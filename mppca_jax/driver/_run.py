@@ -30,7 +30,7 @@ def _propose(job: _steps.Job, carry: _steps.Carry) -> tuple[Array, Any]:
 
 @eqx.filter_jit
 def _absorb(
-    job: _steps.Job, carry: _steps.Carry, x: Array, margins: Array
+    job: _steps.Job, carry: _steps.Carry, x: Any, margins: Any
 ) -> tuple[_steps.Carry, Any, Any]:
     carry = _steps.absorb(job, carry, x, margins)
     return carry, _steps.active(job, carry), snapshot(job, carry)
@@ -150,7 +150,8 @@ class Run:
     def _result(self) -> Result:
         if not self.done:
             raise ValueError(
-                f"The run is not done after {self.num_evaluations} evaluations; keep asking and telling."
+                f"The run is not done after {self.num_evaluations} evaluations; keep asking and "
+                "telling."
             )
         result = _finish(self._job, self._carry)
         return dataclasses.replace(

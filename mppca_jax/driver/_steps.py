@@ -76,7 +76,8 @@ def make_job(
     if warm_start is not None:
         if not isinstance(warm_start, MPPCA | GMM):
             raise TypeError(
-                f"warm_start must be a proposal, such as result.proposal; got a {type(warm_start).__name__}."
+                "warm_start must be a proposal, such as result.proposal; got a "
+                f"{type(warm_start).__name__}."
             )
         if warm_start.dim != inputs.dim:
             raise ValueError(
@@ -90,7 +91,8 @@ def make_job(
         raise ValueError(f"max_evaluations={cap} is less than one batch of {size} samples.")
     if size % num_devices:
         raise ValueError(
-            f"A batch of {size} samples does not divide among {num_devices} devices; change num_samples."
+            f"A batch of {size} samples does not divide among {num_devices} devices; change "
+            "num_samples."
         )
     return Job(method, inputs, key, warm_start, Plan(inputs.dim, 1, size, cap // size, target_cov))
 
@@ -107,7 +109,7 @@ def require_memory(job: Job, num_devices: int = 1) -> None:
 
 
 def start(job: Job) -> Carry:
-    method, plan, none = job.method, job.plan, jnp.int32(0)
+    method, plan, none = job.method, job.plan, jnp.zeros((), int)
     state = method.init(plan) if job.warm_start is None else method.warm_init(plan, job.warm_start)
     return Carry(state, none, none, jnp.zeros(plan.dim), jnp.asarray(-jnp.inf, float))
 
@@ -139,14 +141,14 @@ def absorb(job: Job, carry: Carry, x: Array, margins: Float[Array, "batch margin
     margins = jnp.clip(jnp.where(jnp.isnan(margins), -huge, margins), -huge, huge)
     key = jax.random.fold_in(job.key, 2 * carry.num_batches + 1)
     state = job.method.update(job.plan, carry.state, x, margins, key)
-    num_nan = carry.num_nan + jnp.sum(invalid, dtype=jnp.int32)
+    num_nan = carry.num_nan + jnp.sum(invalid, dtype=int)
     return Carry(state, carry.num_batches + 1, num_nan, example, log_weight)
 
 
 def finish(job: Job, carry: Carry) -> Result:
     outcome, inputs = job.method.finish(job.plan, carry.state), job.inputs
     log_probability = jnp.minimum(outcome.log_probability, 0)
-    probability, num_plain = jnp.exp(log_probability), jnp.asarray(outcome.num_plain, jnp.int32)
+    probability, num_plain = jnp.exp(log_probability), jnp.asarray(outcome.num_plain, int)
 
     def std_error(probability: Array, cov: Array) -> Array:
         # When no sample fails or all do, the sample variance is 0, but the uncertainty is not.

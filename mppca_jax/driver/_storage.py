@@ -35,7 +35,8 @@ def save(path: str | os.PathLike, obj: Result | MPPCA | GMM | Run) -> None:
     """Write a result, a proposal or a `Run`. The file is replaced whole or not at all."""
     if not isinstance(obj, Result | MPPCA | GMM | Run):
         raise TypeError(
-            f"save(path, obj) stores a Result, an MPPCA, a GMM or a Run; got a {type(obj).__name__}."
+            "save(path, obj) stores a Result, an MPPCA, a GMM or a Run; got a "
+            f"{type(obj).__name__}."
         )
     if _checks.is_traced(obj):
         raise ValueError("save needs concrete arrays; call it outside jit and vmap.")
@@ -98,13 +99,15 @@ def _restored_run(content: dict[str, Any], inputs: Inputs | None) -> Run:
     if any(isinstance(leaf, _Missing) for leaf in jax.tree.leaves(job.inputs)):
         if inputs is None or inputs.dim != job.inputs.dim:
             raise ValueError(
-                "This run's inputs hold a function, which is not stored. Pass the same ones: load(path, inputs=...)."
+                "This run's inputs hold a function, which is not stored. Pass the same ones: "
+                "load(path, inputs=...)."
             )
         job = dataclasses.replace(job, inputs=inputs)
     template = eqx.filter_eval_shape(_steps.start, job)
     if state[".nan_example"].dtype != template.nan_example.dtype:
         raise ValueError(
-            f"This run was made in {state['.nan_example'].dtype}; set jax_enable_x64 as it was then."
+            f"This run was made in {state['.nan_example'].dtype}; set jax_enable_x64 as it was "
+            "then."
         )
     leaves = [jnp.asarray(state[path]) for path in _by_path(template)]
     return Run._of(job, jax.tree.unflatten(jax.tree.structure(template), leaves), content["ledger"])

@@ -41,7 +41,7 @@ def blackbox(
         function: takes one sample as float64 NumPy values, and returns its margin or margins.
         batched: the function takes many samples along a first axis instead.
         executor: any `concurrent.futures` executor, or a function that makes one. A process pool
-            that breaks is replaced for the run; other kinds can be replaced only through a function.
+            that breaks is replaced for the run; other kinds can be only through a function.
         retries: how many more times to try a sample that raises or kills its worker. After that
             its cost is NaN, and the result reports its input and error.
         chunk_size: the samples between two checkpoints, and in one call of a batched function;

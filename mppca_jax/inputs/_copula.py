@@ -52,7 +52,8 @@ def cholesky(matrix: np.ndarray, description: str) -> np.ndarray:
     except np.linalg.LinAlgError:
         raise ValueError(
             f"{description} is not positive definite: its least eigenvalue is "
-            f"{np.linalg.eigvalsh(matrix)[0]:.3g}. Weaken the strongest correlations, or compute an "
+            f"{np.linalg.eigvalsh(matrix)[0]:.3g}. Weaken the strongest correlations, or "
+            "compute an "
             "input that others determine inside the cost."
         ) from None
 

@@ -1,6 +1,7 @@
 """Elementwise maps from standard normal variables to marginals, which run under `jit`."""
 
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -46,7 +47,7 @@ class Discrete(eqx.Module):
 class Custom(eqx.Module):
     """The user's own function of one standard normal number."""
 
-    function: Callable[[Array], Array]
+    function: Callable[[Array], Any]
 
     def __call__(self, z: Float[Array, " n"]) -> Float[Array, " n"]:
         return jax.vmap(self.function)(z).astype(z.dtype).reshape(z.shape)

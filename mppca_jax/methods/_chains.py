@@ -48,7 +48,7 @@ class Chains(eqx.Module):
     def start(cls, plan: Plan, length: int) -> Self:
         x = jnp.zeros((length, plan.batch_size, plan.dim))
         margins = jnp.zeros((length, plan.batch_size, plan.num_margins))
-        return cls(x[0], margins[0], x, margins, jnp.int32(0), jnp.ones(()))
+        return cls(x[0], margins[0], x, margins, jnp.zeros((), int), jnp.ones(()))
 
     @property
     def full(self) -> Bool[Array, ""]:
@@ -93,7 +93,7 @@ class Chains(eqx.Module):
             self,
             x=self.population[row, parent],
             margins=self.population_margins[row, parent],
-            position=jnp.int32(-burn_in),
+            position=jnp.asarray(-burn_in, int),
             step=jnp.minimum(self.step, 0.6),
         )
         return chains, parent

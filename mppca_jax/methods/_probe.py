@@ -22,8 +22,6 @@ _SMALLEST_USEFUL_SCALE = 1.1
 # When the cost leads nowhere, the scale starts here and rises by 1 up to the last.
 FIRST_BLIND_SCALE, LAST_BLIND_SCALE = 2.0, 4.0
 _EXPLAINED_REACH = 0.85
-# If more of a probe than this is new, several modes were hiding and more may be.
-CROWDED = 0.12
 
 
 def scale_for(log_probability: Array) -> tuple[Array, Bool[Array, ""]]:

@@ -38,8 +38,10 @@ class History(eqx.Module):
 
     @classmethod
     def empty(cls, rows: int, samples: int) -> Self:
-        real, whole, table = jnp.zeros(rows), jnp.zeros(rows, jnp.int32), jnp.zeros((rows, samples))
-        return cls(jnp.int32(0), real, real, real, whole, whole, whole, table, table, real, real)
+        real, whole, table = jnp.zeros(rows), jnp.zeros(rows, int), jnp.zeros((rows, samples))
+        return cls(
+            jnp.zeros((), int), real, real, real, whole, whole, whole, table, table, real, real
+        )
 
     def append(self, costs: Array, log_weights: Array, **scalars: Any) -> Self:
         """Add a row, if there is room. Scalars that are left out are 0."""
@@ -77,7 +79,7 @@ class Failures(eqx.Module):
         slots = min(_MAX_STORED_FAILURES, _MAX_STORED_NUMBERS // dim)
         shape = (max(min(-(-slots // batch_size), max_batches), 1), batch_size)
         return cls(
-            jnp.zeros((*shape, dim)), jnp.full(shape, -jnp.inf, float), jnp.zeros(shape, jnp.int32)
+            jnp.zeros((*shape, dim)), jnp.full(shape, -jnp.inf, float), jnp.zeros(shape, int)
         )
 
     def add(
@@ -89,7 +91,7 @@ class Failures(eqx.Module):
         total = jnp.logaddexp(self.log_weights[group], log_weights)
         chance = jnp.exp(log_weights - jnp.where(jnp.isfinite(total), total, 0))
         wins = jax.random.uniform(key, chance.shape) < chance
-        margin = jnp.argmin(margins, axis=1).astype(jnp.int32)
+        margin = jnp.argmin(margins, axis=1).astype(int)
         return type(self)(
             self.x.at[group].set(jnp.where(wins[:, None], x, self.x[group])),
             self.log_weights.at[group].set(total),

@@ -97,7 +97,7 @@ class SequentialIS(_fitting.MixtureMethod):
         return chains, max_evaluations or 200 * self._length * chains
 
     def init(self, plan: Plan) -> SequentialState:
-        zero, none = jnp.zeros(()), jnp.int32(0)
+        zero, none = jnp.zeros(()), jnp.zeros((), int)
         unresolved = jnp.int32(Status.NOT_CONVERGED)
         tempering = Tempering(
             none, none, zero, zero, zero, none, unresolved, self._prior(plan), zero + 1
@@ -106,7 +106,11 @@ class SequentialIS(_fitting.MixtureMethod):
             min(plan.max_batches, self.max_levels + 8), self._length * plan.batch_size
         )
         return SequentialState(
-            tempering, Chains.start(plan, self._length), Tally.empty(plan), history, none
+            tempering,
+            Chains.start(plan, self._length),
+            Tally.empty(plan, self._length * plan.batch_size),
+            history,
+            none,
         )
 
     def _current(self, tempering: Tempering) -> Any:
@@ -152,6 +156,12 @@ class SequentialIS(_fitting.MixtureMethod):
         # When every sample of the prior fails, its last batch is the estimate.
         certain = chains.full & (tempering.level == 0) & ~final & jnp.all(chains.costs <= 0)
         tally, history = when(final | certain, count, (state.tally, state.history))
+        witnesses = when(
+            final & (tally.num_batches == 1),
+            lambda _: self._witnesses(tempering, chains),
+            (tally.witness_masses, tally.witness_weights),
+        )
+        tally = tally.witnessed(*witnesses)
         tempering, chains, history = when(
             chains.full & ~final & ~certain,
             lambda carry: self._level(plan, *carry, spent, level_key),
@@ -181,7 +191,7 @@ class SequentialIS(_fitting.MixtureMethod):
         arrived = effective_size(relative_weights(to_failure)) >= wanted_size
         sharpness = _sharpen(costs, present, now.sharpness, wanted_size)
         stalls = jnp.where(has_floor(jnp.sort(costs)), now.stalls + 1, 0)
-        room = spent + self.burn_in + self._length <= _ADAPTING_SHARE * plan.max_batches
+        room = spent + self.burn_in + self._length <= int(_ADAPTING_SHARE * plan.max_batches)
         ends = arrived | ~room | (now.level + 1 >= self.max_levels) | (stalls >= _MAX_STALLS)
 
         log_weights = jnp.where(arrived, to_failure, _log_smoothed(costs, sharpness) - present)
@@ -211,9 +221,9 @@ class SequentialIS(_fitting.MixtureMethod):
         )
         hopeless = stalls >= _MAX_STALLS
         after = Tempering(
-            stage=jnp.select([hopeless, ends], [_STOPPED, _FINAL], _MOVING).astype(jnp.int32),
+            stage=jnp.select([hopeless, ends], [_STOPPED, _FINAL], _MOVING).astype(int),
             level=now.level + 1,
-            # At the end these stay those of the population, which `finish` uses as a witness.
+            # At the end these stay those of the population, which serves as the witnesses.
             sharpness=jnp.where(ends, now.sharpness, sharpness),
             log_normalizer=jnp.where(ends, now.log_normalizer, log_normalizer),
             variance=now.variance + shared * (1 / effective_size(weights) - 1 / len(costs)),
@@ -230,24 +240,21 @@ class SequentialIS(_fitting.MixtureMethod):
             history,
         )
 
+    def _witnesses(self, tempering: Tempering, chains: Chains) -> tuple[Array, Array]:
+        """The last particles that fail: what each stands for, and its final weight."""
+        costs = chains.costs
+        log_masses = tempering.log_normalizer - _log_smoothed(costs, tempering.sharpness)
+        log_masses = jnp.where(costs <= 0, log_masses - jnp.log(len(costs)), -jnp.inf)
+        return log_masses, self._log_ratio(tempering, chains.samples)
+
     def done(self, plan: Plan, state: SequentialState) -> Array:
         return (state.tempering.stage == _STOPPED) | self._enough(plan, state.tally)
 
     def finish(self, plan: Plan, state: SequentialState) -> Outcome:
         tempering, costs = state.tempering, state.chains.costs
-        log_masses = (
-            tempering.log_normalizer
-            - _log_smoothed(costs, tempering.sharpness)
-            - jnp.log(len(costs))
-        )
-        log_masses = jnp.where((costs <= 0) & (tempering.stage == _FINAL), log_masses, -jnp.inf)
-        missed = state.tally.misses(
-            log_masses,
-            self._log_ratio(tempering, state.chains.samples),
-        )
         # An overfitted proposal covers its own particles, but their estimate then contradicts it.
-        gap = jax.nn.logsumexp(log_masses) - state.tally.log_probabilities[0]
-        missed |= gap > 4 * jnp.sqrt(tempering.variance + state.tally.covs[0] ** 2)
+        gap = jax.nn.logsumexp(state.tally.witness_masses) - state.tally.log_probabilities[0]
+        missed = gap > 4 * jnp.sqrt(tempering.variance + state.tally.covs[0] ** 2)
         return state.tally.outcome(
             plan,
             tempering.unresolved,

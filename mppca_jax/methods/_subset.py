@@ -89,7 +89,7 @@ class SubsetSimulation(Method):
         return chains, max_evaluations or 1000 * self._length * chains
 
     def init(self, plan: Plan) -> SubsetState:
-        none, empty = jnp.int32(0), jnp.full(1 + plan.num_margins, -jnp.inf, float)
+        none, empty = jnp.zeros((), int), jnp.full(1 + plan.num_margins, -jnp.inf, float)
         rows = min(plan.max_batches // self._length, self.max_levels)
         return SubsetState(
             Chains.start(plan, self._length),
@@ -238,10 +238,15 @@ class SubsetSimulation(Method):
 
 
 def _top(plan: Plan) -> Descent:
-    roots = jnp.arange(plan.batch_size, dtype=jnp.int32)
+    roots = jnp.arange(plan.batch_size, dtype=int)
     hits = jnp.zeros((1 + plan.num_margins, plan.batch_size))
     return Descent(
-        jnp.int32(0), jnp.asarray(jnp.inf, float), jnp.zeros(()), roots, hits, jnp.bool_(False)
+        jnp.zeros((), int),
+        jnp.asarray(jnp.inf, float),
+        jnp.zeros(()),
+        roots,
+        hits,
+        jnp.bool_(False),
     )
 
 

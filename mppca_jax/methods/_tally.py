@@ -1,5 +1,6 @@
 """Plain importance sampling, streamed in constant memory, and the checks on its weights."""
 
+import dataclasses
 from typing import Any, Self
 
 import equinox as eqx
@@ -15,7 +16,7 @@ from ._base import Outcome, Plan, first_status
 from ._records import Failures, History
 
 _TAIL_SIZE = 200
-_LEAST_EFFECTIVE_SIZE = 30
+LEAST_EFFECTIVE_SIZE = 30
 _HEAVY_PARETO_K = 0.7
 # A heavy tail matters once a single sample holds this share of the estimate.
 _NOTABLE_SHARE = 0.08
@@ -43,18 +44,34 @@ class Tally(eqx.Module):
     lost: Float[Array, "2 events"]
     largest: Float[Array, " tail"]
     failures: Failures
+    # For failures seen before the final samples, the logs of the probability that each stood for
+    # when it was drawn, and of its weight under the final proposal.
+    witness_masses: Float[Array, " witnesses"]
+    witness_weights: Float[Array, " witnesses"]
 
     @classmethod
-    def empty(cls, plan: Plan) -> Self:
+    def empty(cls, plan: Plan, num_witnesses: int = 1) -> Self:
+        none = jnp.full(num_witnesses, -jnp.inf, float)
         sums = jnp.zeros((2, 1 + plan.num_margins))
         return cls(
-            jnp.int32(0),
+            jnp.zeros((), int),
             jnp.full_like(sums[0], -jnp.inf),
             sums,
             sums,
             jnp.full(_TAIL_SIZE, -jnp.inf, float),
             Failures.empty(plan.batch_size, plan.dim, plan.max_batches),
+            none,
+            none,
         )
+
+    def witnessed(self, log_masses: Array, log_weights: Array) -> Self:
+        return dataclasses.replace(self, witness_masses=log_masses, witness_weights=log_weights)
+
+    def _mass_above(self, log_weight: Array) -> Array:
+        """The probability of failures heavier than this, by the witnesses, over the estimate."""
+        masses = jnp.where(self.witness_weights > log_weight, self.witness_masses, -jnp.inf)
+        found = self.sums[0, 0] > 0
+        return jnp.sum(jnp.exp(masses - jnp.where(found, self.log_probabilities[0], jnp.inf)))
 
     def add(self, key: PRNGKeyArray, x: Array, margins: Array, log_weights: Array) -> Self:
         terms = jnp.where(failing(margins), log_weights, -jnp.inf)
@@ -77,6 +94,8 @@ class Tally(eqx.Module):
             added - (sums - before),
             lax.top_k(jnp.concatenate([self.largest, terms[0]]), _TAIL_SIZE)[0],
             self.failures.add(key, self.num_batches, x, margins, log_weights),
+            self.witness_masses,
+            self.witness_weights,
         )
 
     @property
@@ -102,17 +121,21 @@ class Tally(eqx.Module):
     def meets(self, target_cov: float | None) -> Bool[Array, ""]:
         if target_cov is None:
             return jnp.bool_(False)
-        return (self._tail()[1] <= target_cov) & (self.effective_sizes[0] >= _LEAST_EFFECTIVE_SIZE)
+        return (self._tail()[1] <= target_cov) & (self.effective_sizes[0] >= LEAST_EFFECTIVE_SIZE)
 
     def _tail(self) -> tuple[Array, Array]:
-        """The weights' Pareto shape k, and the coefficient of variation widened to allow for it.
+        """The weights' Pareto shape k, and the coefficient of variation widened for the tail.
 
-        The part of the sum expected beyond the largest weight drawn is k / (1 - k) times that
-        weight. The sample variance cannot see it, so it is added as a further error.
+        The sample variance cannot see the probability that lies beyond the largest weight drawn,
+        so it is added as a further error. The Pareto fit puts it at k / (1 - k) times that weight,
+        and the witnesses give a second estimate; the larger counts.
         """
         shape = pareto_shape(self.largest, self.effective_sizes[0])
         bounded = jnp.clip(shape, 0, _HEAVY_PARETO_K)
-        return shape, jnp.hypot(self.covs[0], divide(bounded / (1 - bounded), self.sums[0, 0]))
+        unseen = jnp.maximum(
+            divide(bounded / (1 - bounded), self.sums[0, 0]), self._mass_above(self.largest[0])
+        )
+        return shape, jnp.hypot(self.covs[0], unseen)
 
     def record(
         self, history: History, margins: Array, log_weights: Array, **scalars: Array | float
@@ -126,17 +149,16 @@ class Tally(eqx.Module):
             **scalars,
         )
 
-    def misses(self, log_masses: Array, log_weights: Array) -> Bool[Array, ""]:
-        """Whether earlier failures stand for probability that these samples could not find.
+    @property
+    def misses(self) -> Bool[Array, ""]:
+        """Whether the witnesses stand for probability that the final samples could not find.
 
-        Args:
-            log_masses: the probability that each earlier failure stood for when it was drawn.
-            log_weights: its weight under the final proposal. It is not covered if drawing it now
-                would alone move the estimate by two standard errors.
+        A witness is not covered if drawing it now would alone move the estimate by two standard
+        errors. A mode is missed if such witnesses add up to as much.
         """
-        tolerance = self.log_probabilities[0] + jnp.log(2 * self.covs[0])
-        uncovered = log_weights - jnp.log(self.num_samples) > tolerance
-        return jax.nn.logsumexp(jnp.where(uncovered, log_masses, -jnp.inf)) > tolerance
+        tolerance = 2 * self.covs[0]
+        heavy = self.log_probabilities[0] + jnp.log(tolerance * self.num_samples)
+        return self._mass_above(heavy) > tolerance
 
     def outcome(
         self,
@@ -150,7 +172,7 @@ class Tally(eqx.Module):
 
         Args:
             unresolved: how the adaptation ended, if not well.
-            missed: the answer of `misses`.
+            missed: the method's own evidence of a missed mode.
             saw_failure: whether any sample failed during the adaptation.
         """
         empty = self.sums[0, 0] == 0
@@ -160,8 +182,8 @@ class Tally(eqx.Module):
             (unresolved == Status.NOT_CONVERGED.value, Status.NOT_CONVERGED),
             (empty & jnp.logical_not(saw_failure), Status.NO_FAILURE_FOUND),
             (unresolved != Status.OK.value, unresolved),
-            (missed | empty, Status.MISSED_MODE),
-            (size < _LEAST_EFFECTIVE_SIZE, Status.TOO_FEW_FAILURES),
+            (missed | self.misses | empty, Status.MISSED_MODE),
+            (size < LEAST_EFFECTIVE_SIZE, Status.TOO_FEW_FAILURES),
             (
                 (shape > _HEAVY_PARETO_K) & (_NOTABLE_SHARE * self.sums[0, 0] < 1),
                 Status.HEAVY_TAILS,

@@ -37,7 +37,7 @@ class Tracks(eqx.Module):
     @classmethod
     def start(cls, num_margins: int) -> Self:
         zeros = jnp.zeros(num_margins if num_margins <= MAX_TRACKS else 1)
-        return cls(zeros + jnp.inf, zeros, zeros, zeros.astype(jnp.int32), zeros == 0)
+        return cls(zeros + jnp.inf, zeros, zeros, zeros.astype(int), zeros == 0)
 
     @property
     def arrived(self) -> Bool[Array, ""]:
@@ -66,7 +66,7 @@ class Tracks(eqx.Module):
         size = values.shape[1]
         # A margin's components draw only their share of the samples, so its elite is as small.
         sharing = jnp.clip(jnp.sum(self.threshold > 0), 1, 4).astype(float)
-        wanted = jnp.ceil(fraction * size / sharing - 1e-3).astype(jnp.int32)
+        wanted = jnp.ceil(fraction * size / sharing - 1e-3).astype(int)
         least = min(_LEAST_ELITE, max(int(fraction * size / 4), 1))
         ordered = sort(values)
         threshold, moving = jax.vmap(lambda row: next_threshold(row, wanted, least))(ordered)

@@ -39,7 +39,8 @@ class F16GCAS(Problem):
 
     def __call__(self, x: Float[Array, " 202"]) -> Float[Array, " 2"]:
         (x,) = self._samples(jnp.asarray(x)[None])
-        return _margins(plain_rollout(_step, *_scenario(x), _STEPS_PER_BLOCK, _observe))
+        state, drift = _scenario(x)
+        return _margins(plain_rollout(_step, state, drift, _STEPS_PER_BLOCK, _observe))
 
     def batch(self, xs: Float[Array, "n 202"]) -> Float[Array, "n 2"]:
         return jax.vmap(_margins)(self.trajectories(xs))

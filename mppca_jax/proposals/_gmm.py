@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .. import _checks
 from .._numerics import matmul
-from . import _mixture
+from . import _linalg, _mixture
 
 
 class GMM(_mixture.Mixture):
@@ -80,7 +80,7 @@ class GMM(_mixture.Mixture):
             covariance = matmul(scaled.T, scaled)
             # Enough on the diagonal for Cholesky to succeed with fewer samples than dimensions.
             ridge = 8 * self.dim * jnp.finfo(x.dtype).eps * jnp.diagonal(covariance) + floor
-            return mean, jnp.linalg.cholesky(covariance + jnp.diag(ridge))
+            return mean, _linalg.cholesky(covariance + jnp.diag(ridge))
 
         return type(self)(self.weights, *lax.map(moments, shares))
 

@@ -12,7 +12,8 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._numerics import divide, effective_size, einsum, matmul, normalize, relative_weights, when
-from . import _clustering, _regression, _subspace
+from . import _clustering, _linalg, _regression, _subspace
+from ._gmm import GMM
 from ._mppca import MPPCA
 
 _LEAST_WIDE = 1.3
@@ -27,7 +28,7 @@ _NARROW_FACTOR, _NARROW_OFFSET = 1.3, 0.03
 
 
 class Fit(NamedTuple):
-    model: MPPCA
+    model: MPPCA | GMM
     memberships: Float[Array, "components n"]  # of every sample, weighted or not
     sizes: Float[Array, " components"]  # the effective number of samples behind each component
     errors: Float[Array, " components"]  # the expected squared error of each mean
@@ -129,12 +130,12 @@ def _cluster(
     size: Array,
     centres: Array,
     given: Array,
-    reach: Array | float,
+    reach: Array,
 ) -> Float[Array, "components n"]:
     """Soft memberships in as many clusters as are far enough apart to need a component each."""
     # Clusters can differ only along directions in which the samples are wider than noise.
     offsets = points - matmul(points, weights)[:, None]
-    values, vectors = jnp.linalg.eigh(matmul(offsets * weights, offsets.T))
+    values, vectors = _linalg.eigh(matmul(offsets * weights, offsets.T))
     wide = values > jnp.maximum(_subspace.noise_edges(jnp.sum(values > 1e-3), size)[1], _LEAST_WIDE)
     vectors = jnp.where(wide, vectors, 0)
     points, centres = matmul(vectors.T, points), matmul(centres, vectors)
@@ -229,7 +230,7 @@ def _shape(
     radial = divide(centres, jnp.linalg.norm(centres, axis=1, keepdims=True))
     lacking = jnp.maximum(noise - einsum("kr,krs,ks->k", radial, covariance, radial), 0)
     covariance += jnp.where(thin, 0, lacking)[:, None, None] * radial[:, None] * radial[..., None]
-    values, vectors = jnp.linalg.eigh(
+    values, vectors = _linalg.eigh(
         covariance + jnp.where(present, 0, identity) * noise[:, None, None]
     )
     values = values / noise[:, None]

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .. import _checks
 from .._numerics import divide, einsum, matmul, when
-from . import _mixture
+from . import _linalg, _mixture
 
 
 class MPPCA(_mixture.Mixture):
@@ -105,11 +105,11 @@ class MPPCA(_mixture.Mixture):
         basis, values = self.basis, self.variances
         if self.rank:
             product = sums[:, 1:] - jnp.sum(factors[:, 1:], axis=2)[..., None] * means[:, None]
-            ritz, rotation = jnp.linalg.eigh(einsum("kld,kdm->klm", product, self.basis))
+            ritz, rotation = _linalg.eigh(einsum("kld,kdm->klm", product, self.basis))
             usable = ritz > 10 * epsilon * ritz[:, -1:]
             scale = divide(1, jnp.sqrt(jnp.where(usable, ritz, 0)))
             factor = einsum("kld,klm->kdm", product, rotation * scale[:, None])
-            basis, singular, _ = jnp.linalg.svd(factor, full_matrices=False)
+            basis, singular, _ = _linalg.svd(factor)
             values = singular**2
         # The noise variance is the mean of what is left after the eigenvalues that exceed it.
         explained = jnp.pad(jnp.cumsum(values, axis=1), ((0, 0), (1, 0)))[:, : self.dim]
@@ -125,7 +125,7 @@ def _start(key: PRNGKeyArray, means: Array, variance: Array, rank: int) -> MPPCA
     return MPPCA(
         jnp.full_like(noise, 1 / len(means)),
         means,
-        jnp.linalg.qr(basis)[0] if rank else basis,
+        _linalg.qr(basis)[0] if rank else basis,
         jnp.full((len(means), rank), variance),
         noise,
     )

@@ -43,6 +43,6 @@ def slopes(
     ratio = x.shape[1] / jnp.maximum(count, _LEAST_SAMPLES_PER_DIMENSION * x.shape[1])
     error = divide(power(residual)[:, 0], size) * ratio / (1 - ratio) ** 2 + ratio**_STEPS
     usable = count > _LEAST_SAMPLES_PER_DIMENSION * x.shape[1] + 10
-    return divide(slope, jnp.sqrt(size * usable)[:, None]), jnp.where(
+    return divide(slope, jnp.sqrt(jnp.where(usable, size, 0))[:, None]), jnp.where(
         usable & (size > 0), error, jnp.inf
     )

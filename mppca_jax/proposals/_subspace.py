@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._numerics import divide, matmul
+from . import _linalg
 
 _NUM_AXES = 4
 _NUM_NARROW = 3
@@ -21,7 +22,7 @@ _EDGE_MARGIN = 1.12
 def orthonormal_rows(rows: Float[Array, "m dim"]) -> Float[Array, "m dim"]:
     """Orthonormal rows with the same span, padded with zero rows."""
     rows = divide(rows, jnp.linalg.norm(rows, axis=1, keepdims=True))
-    values, vectors = jnp.linalg.eigh(matmul(rows, rows.T))
+    values, vectors = _linalg.eigh(matmul(rows, rows.T))
     scale = divide(1, jnp.sqrt(jnp.where(values > 1e-3, values, 0)))
     return matmul(scale[:, None] * vectors.T, rows)
 
@@ -87,7 +88,7 @@ def informative(
     free = dim - jnp.sum(fixed**2)
     trace = matmul(weights, jnp.sum(x**2, axis=1) - jnp.sum(matmul(fixed, x.T) ** 2, axis=0))
     lacking = jnp.eye(len(space), dtype=x.dtype) - matmul(space, space.T)
-    values, vectors = jnp.linalg.eigh(matmul(images, space.T) + lacking * trace / free)
+    values, vectors = _linalg.eigh(matmul(images, space.T) + lacking * trace / free)
     ends = jnp.array([*range(_NUM_NARROW), *range(-min(num_wide, len(space) // 2), 0)])
     values, directions = values[ends], matmul(vectors[:, ends].T, space)
     bulk = (trace - jnp.sum(values)) / (free - len(ends))

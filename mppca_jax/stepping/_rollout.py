@@ -50,7 +50,7 @@ def rollout(
     try:
         advance = _scalar_loop(step, observe, states, inputs, substeps)
     except UnsuitableError:
-        return jax.vmap(lambda *one: plain_rollout(step, *one, substeps, observe))(states, inputs)
+        return jax.vmap(lambda s, u: plain_rollout(step, s, u, substeps, observe))(states, inputs)
     count = -(-len(states) // _CPU_CHUNK)
     if count <= 1 or jax.default_backend() != "cpu":
         return advance(states, inputs)
@@ -111,12 +111,12 @@ def _scalar_loop(
         first = states[:, 0]
         one = ((first == first) | (first != first)).astype(jnp.float32)
 
-        def run(outputs: list[Node], state: list[Array], row: Array) -> list[Array]:
+        def run(outputs: list[Node], state: list[Array], row: list[Array]) -> list[Array]:
             known = dict(zip([*carried, *input_nodes], [*state, *row], strict=True))
             return evaluate(graph.needed_for(outputs), outputs, known, one)
 
-        def block(state: list[Array], row: Array) -> tuple[list[Array], Array]:
-            row = list(row)
+        def block(state: list[Array], given: Array) -> tuple[list[Array], Array]:
+            row = list(given)
             state = lax.fori_loop(0, substeps, lambda _, state: run(updates, state, row), state)
             return state, jnp.stack(run(records, state, row))
 
