@@ -9,6 +9,8 @@ from pathlib import Path
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from scipy.stats import norm
 
 import mppca_jax as mj
 from mppca_jax.bench import _cases, _config, _experiment, _table, _trials
@@ -74,6 +76,31 @@ def large():
     return [*cases, dataclasses.replace(cases[-1], method="subset simulation", options=advised)]
 
 
+def rank0():
+    """Problems whose failures are narrow, curved or low-dimensional, with no low-rank part."""
+    options = {"max_evaluations": 60_000, "method": mj.CrossEntropy(rank=0)}
+    names = ("paraboloid_d100", "RP28", "shell_d100")
+    return [
+        dataclasses.replace(c, method="rank 0", options=options)
+        for c in small()
+        if c.problem in names
+    ]
+
+
+def many_modes():
+    """Where the default is weakest: equal planes in random directions, hidden in a scalar cost."""
+    directions = np.linalg.qr(np.random.default_rng(0).normal(size=(100, 40)))[0].T
+
+    def planes(count, reduce):
+        def cost(u):
+            return reduce(4.2 - jnp.asarray(directions[:count], u.dtype) @ u)
+
+        label = f"{count} planes, " + ("scalar" if reduce is jnp.min else "margins")
+        return case(label, cost, 100, 1 - norm.cdf(4.2) ** count, 60_000, 30)
+
+    return [planes(8, jnp.min), planes(16, jnp.min), planes(16, jnp.ravel), planes(40, jnp.min)]
+
+
 def openturns():
     """Ten seeds, or three above 300 dimensions, of each case here and in configs/ours.toml."""
     config = Path(__file__).parents[1] / "configs" / "ours.toml"
@@ -90,7 +117,14 @@ def openturns():
     ]
 
 
-GROUPS = {"small": small, "f16": f16, "large": large, "openturns": openturns}
+GROUPS = {
+    "small": small,
+    "f16": f16,
+    "large": large,
+    "rank0": rank0,
+    "many_modes": many_modes,
+    "openturns": openturns,
+}
 
 if __name__ == "__main__":
     use_compilation_cache(CACHE)

@@ -13,7 +13,7 @@ import jax
 import mppca_jax as mj
 from mppca_jax.problems import Branches, Oscillator, Scalar
 
-from .common import alternate, main, seconds
+from .common import alternate, main
 
 
 def program(problem, budget, **options):
@@ -58,15 +58,13 @@ def in_subprocess(function, **environment):
 
 
 def hundred_million_here():
-    problem, results = Branches(200), []
-    run = program(problem, 102_000_000)
-    elapsed = seconds(lambda: results.append(run()) or results)
+    problem = Branches(200)
+    result = program(problem, 102_000_000)()
     return {
-        "evaluations": int(results[0].num_evaluations),
-        "seconds": elapsed,
+        "evaluations": int(result.num_evaluations),
         "peak_gigabytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9,
-        "relative_error": float(results[0].probability) / problem.reference_probability - 1,
-        "cov": float(results[0].cov),
+        "relative_error": float(result.probability) / problem.reference_probability - 1,
+        "cov": float(result.cov),
     }
 
 

@@ -7,6 +7,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from benchmarks import pages
+from mppca_jax.bench import _cases, _config
+
 from .helpers import ROOT, approx, assert_holds
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -74,8 +77,6 @@ def test_python_samples_run(page, tmp_path, monkeypatch):
 
 
 def test_config_samples_are_valid(tmp_path):
-    from mppca_jax.bench import _cases, _config
-
     samples = [block for page in PAGES for block in blocks(page, "toml")]
     assert samples
     (tmp_path / "beam.py").write_text('def margin(x):\n    return x["strength"] - x["load"]\n')
@@ -92,3 +93,8 @@ def test_links_lead_somewhere():
     ]
     assert links
     assert [link for page, link in links if not (page.parent / link).exists()] == []
+
+
+def test_generated_pages_are_current():
+    for name, text in pages.pages().items():
+        assert (ROOT / "docs" / name).read_text(encoding="utf-8") == text

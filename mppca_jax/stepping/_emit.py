@@ -10,7 +10,7 @@ from ._graph import Node
 
 _WORK = {"sin": 20, "cos": 20, "pow": 40, "constant": 0, "input": 0, "parameter": 0}
 _NEVER_REPEATED = ("div", "sqrt", "pow", "exp", "log")  # by XLA's own choice
-_WORTH_STORING = 30
+_WORTH_STORING = 45
 
 
 def _choose_stored(nodes: list[Node], outputs: list[Node]) -> set[Node]:
@@ -26,7 +26,7 @@ def _choose_stored(nodes: list[Node], outputs: list[Node]) -> set[Node]:
         for arg in node.args:
             users[arg].add(node)
             loops[arg] |= {node} if node in given else loops[node]
-    stored = set(given)
+    stored = given | {node for node in nodes if node.op == "index"}
     inlined: dict[Node, set[Node]] = {}
     for node in nodes:
         inlined[node] = {node}.union(*(inlined[arg] for arg in node.args if arg not in stored))

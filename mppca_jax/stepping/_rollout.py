@@ -12,8 +12,9 @@ from ._emit import evaluate
 from ._graph import Graph, Node
 from ._scalarize import UnsuitableError, require_small, scalarize
 
-# Samples advanced together on a CPU, so that the step's intermediate arrays stay in cache.
-_CPU_CHUNK = 512
+# Bytes per array advanced together on a CPU. Up to this size XLA runs a step's many small loops
+# in order on one thread, which is faster than handing them between threads.
+_CPU_CHUNK_BYTES = 512
 
 
 def rollout(
@@ -51,10 +52,10 @@ def rollout(
         advance = _scalar_loop(step, observe, states, inputs, substeps)
     except UnsuitableError:
         return jax.vmap(lambda s, u: plain_rollout(step, s, u, substeps, observe))(states, inputs)
-    count = -(-len(states) // _CPU_CHUNK)
+    count = -(-len(states) * states.dtype.itemsize // _CPU_CHUNK_BYTES)
     if count <= 1 or jax.default_backend() != "cpu":
         return advance(states, inputs)
-    size = -(-len(states) // count)
+    size = _CPU_CHUNK_BYTES // states.dtype.itemsize
 
     def chunks(array: Array) -> Array:
         padding = [(0, count * size - len(array))] + [(0, 0)] * (array.ndim - 1)

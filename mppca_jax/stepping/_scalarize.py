@@ -162,17 +162,18 @@ def _look_up(graph: Graph, nodes: np.ndarray, starts: list[Node], shape: tuple) 
     table = np.array([node.payload for node in nodes.flat])
     strides = [math.prod(nodes.shape[axis + 1 :]) for axis in range(nodes.ndim)]
 
+    # A float, since only floats can be kept in memory for all the loads that share them.
     def flat_index(*starts: jax.Array) -> Any:
         return sum(
-            jnp.clip(start, 0, length - size).astype(jnp.int32) * stride
+            jnp.clip(start, 0, length - size).astype(jnp.float32) * stride
             for start, length, size, stride in zip(starts, nodes.shape, shape, strides, strict=True)
         )
 
     def load(offset: int, index: jax.Array) -> jax.Array:
-        at = jnp.asarray(table[offset:]).at[index]
+        at = jnp.asarray(table[offset:]).at[index.astype(jnp.int32)]
         return at.get(mode="promise_in_bounds", wrap_negative_indices=False)
 
-    index = graph.apply("index", flat_index, np.int32, *starts, tag=(nodes.shape, shape))
+    index = graph.apply("index", flat_index, np.float32, *starts, tag=(nodes.shape, shape))
     offsets = [int(np.dot(position, strides)) for position in np.ndindex(shape)]
     return [
         graph.apply(
