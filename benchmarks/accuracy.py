@@ -66,14 +66,18 @@ def f16():
 
 
 def large():
-    cases = [
+    linear, sdof = (
         case(name, cost, dim, p, 200_000)
         for name, (dim, cost, p, _) in PROBLEMS.items()
         if dim > 300
+    )
+    # The default gives up on sdof_d1501, and advises subset simulation.
+    advised = sdof.options | {"method": mj.SubsetSimulation()}
+    return [
+        linear,
+        dataclasses.replace(sdof, seeds=range(10)),
+        dataclasses.replace(sdof, method="subset simulation", options=advised),
     ]
-    # The default gives up on the last one and advises this.
-    advised = cases[-1].options | {"method": mj.SubsetSimulation()}
-    return [*cases, dataclasses.replace(cases[-1], method="subset simulation", options=advised)]
 
 
 def rank0():

@@ -9,6 +9,8 @@ from .inputs import Inputs
 from .methods import CrossEntropy, Method, MonteCarlo, SequentialIS, SubsetSimulation
 from .proposals import GMM, MPPCA
 
+__version__ = "0.1.0"
+
 __all__ = [
     "GMM",
     "MPPCA",

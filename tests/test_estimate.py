@@ -67,6 +67,17 @@ def test_papers_settings(key, method):
     assert result.cov < 0.03
 
 
+def test_margin_with_too_many_modes_is_not_passed_over(key):
+    """The first margin is easy. The second is five times as likely, and has 100 modes."""
+    rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(101, 101)))[0]
+
+    def cost(u):
+        z = jnp.asarray(rotation, u.dtype) @ u
+        return jnp.array([4.5 - z[0], 5.1 - jnp.max(z[1:])])
+
+    assert not quietly(mj.estimate, cost, 101, key=key, max_evaluations=36_000).ok
+
+
 def test_papers_collapsing_gmm_is_not_ok(key):
     method = mj.CrossEntropy(elite_fraction=0.2, proposal="gmm", **PAPER)
     with pytest.warns(mj.UnreliableEstimateWarning):
@@ -154,6 +165,23 @@ def test_new_parameter_values_do_not_recompile(key):
     first, count = run(Traced(1.0)), len(traces)
     assert run(Traced(2.0)).probability < first.probability
     assert len(traces) == count
+
+
+def test_changed_globals_and_attributes_are_seen(key):
+    @dataclasses.dataclass
+    class System:  # mutable, and so not hashable
+        limits: np.ndarray
+
+        def __call__(self, u):
+            return jnp.min(self.limits * settings["scale"] - u)
+
+    system, settings = System(np.array([1.0, 9.0])), {"scale": 1.0}
+    run = functools.partial(mj.estimate, system, 2, key=key, method=mj.MonteCarlo())
+    assert_holds(run(), norm.sf(1))
+    settings["scale"] = 0.5
+    assert_holds(run(), norm.sf(0.5))
+    system.limits = np.array([4.0, 9.0])
+    assert_holds(run(), norm.sf(2))
 
 
 def test_module_that_needs_its_float_in_python(key):

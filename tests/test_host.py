@@ -130,6 +130,11 @@ def test_bad_black_boxes(function, message):
         mj.estimate(mj.blackbox(function), 2, **PLAIN)
 
 
+def test_masked_costs_are_nan():
+    box = mj.blackbox(lambda x: np.ma.masked_where(x[:, 1] > 1, 2.5 - x[:, 0]), batched=True)
+    assert quietly(mj.estimate, box, 2, **PLAIN).status == mj.Status.NAN_COSTS
+
+
 def test_black_box_under_jit_is_refused():
     with pytest.raises(ValueError, match="outside jit"):
         jax.jit(lambda: mj.estimate(mj.blackbox(simulators.plane), 2, **PLAIN))()

@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array
 
 from ..evaluation import BlackBox
+from ..evaluation._snapshot import as_it_is_now
 from ..evaluation._traced import one_sample
 from ..inputs import Inputs
 from ..inputs._inputs import as_inputs
@@ -46,7 +47,9 @@ def design_point(cost: Callable[[Any], Any], inputs: int | Inputs, mode: Mode) -
         )
     inputs = as_inputs(inputs)
     starts = jnp.asarray(np.stack([mode.centre, mode._typical_normal]), float)
-    point, index, converged, count = _search(cost, inputs, starts, jnp.asarray(mode.margin))
+    point, index, converged, count = _search(
+        as_it_is_now(cost, inputs), inputs, starts, jnp.asarray(mode.margin)
+    )
     value = jax.tree.map(np.asarray, inputs(point))
     return DesignPoint(value, np.asarray(point), float(index), bool(converged), int(count))
 

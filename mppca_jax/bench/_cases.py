@@ -146,7 +146,7 @@ def _problem(table: ProblemTable, folder: Path) -> tuple[str, Any, Inputs, float
         label = f"Oscillator {problem.dim}" + (
             "" if problem.variant == "table" else f" ({problem.variant})"
         )
-    cost = problems.Scalar(problem) if table.scalar else problem
+    cost = problems.Scalar(problem) if table.scalar else problem  # pyright: ignore[reportCallIssue]
     return label, cost, as_inputs(problem.dim), problem.reference_probability
 
 

@@ -53,9 +53,11 @@ _ALIASES = {
 }
 _Problems = Literal["branches", "oscillator", "f16"]
 _Methods = Literal["cross-entropy", "sequential-is", "subset-simulation", "monte-carlo"]
-_Proposals, _Kernels = Literal["mppca", "gmm"], Literal["conditional", "mixture"]
+_Proposals = Literal["mppca", "gmm"]
+_Kernels = Literal["conditional", "mixture"]
 _Variants = Literal["table", "text", "demange-chryst"]
-_Kinds, _Samples = Literal["copula", "pearson", "spearman"], Literal["proposal", "failures"]
+_Kinds = Literal["copula", "pearson", "spearman"]
+_Samples = Literal["proposal", "failures"]
 _Whole = Annotated[int, BeforeValidator(_not_boolean), Field(ge=0, lt=2**31)]
 _Count = Annotated[_Whole, Field(ge=1)]
 _Fraction = Annotated[float, Field(gt=0, lt=1)]

@@ -5,7 +5,6 @@ import math
 import os
 import platform
 from collections.abc import Sequence
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +12,7 @@ import jax
 import numpy as np
 from tqdm.auto import tqdm
 
+from .. import __version__
 from .._files import atomic_write
 from ..analysis._metrics import relative_error
 from ._cases import Case
@@ -30,7 +30,7 @@ def environment(devices: Sequence[Any]) -> dict[str, Any]:
         "float": str(jax.numpy.zeros(()).dtype),
         "python": platform.python_version(),
         "jax": jax.__version__,
-        "mppca_jax": metadata.version("mppca-jax"),
+        "mppca_jax": __version__,
     }
 
 

@@ -13,6 +13,7 @@ from .. import _checks
 from .._result import Result
 from ..evaluation import BlackBox, _traced
 from ..evaluation._margins import CostError
+from ..evaluation._snapshot import as_it_is_now
 from ..inputs import Inputs
 from ..inputs._inputs import as_inputs
 from ..methods import Method
@@ -70,7 +71,9 @@ def estimate(
             )
         result = _host.run(cost, job, bool(progress), checkpoint)
     else:
-        result = _with_traced_floats(cost, lambda cost: _fused.run(cost, job, mesh, bool(progress)))
+        result = _with_traced_floats(
+            as_it_is_now(cost, job.inputs), lambda cost: _fused.run(cost, job, mesh, bool(progress))
+        )
     return _steps.warn_if_unreliable(result)
 
 

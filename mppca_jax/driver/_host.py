@@ -13,6 +13,7 @@ from .._result import Result
 from ..evaluation import BlackBox, _traced
 from ..evaluation._blackbox import Workers, rows
 from ..evaluation._margins import CostError
+from ..evaluation._snapshot import as_it_is_now
 from . import _checkpoint
 from ._progress import Display, snapshot
 from ._run import Run
@@ -27,7 +28,7 @@ def run(cost: Any, job: Job, progress: bool, checkpoint: str | os.PathLike | Non
     if not is_box:
         job = job.with_margins(_traced.count_margins(cost, job.inputs))
     current = Run._of(job) if checkpoint is None else _checkpoint.resume(checkpoint, job, cost)
-    display = Display(job)
+    display, traced = Display(job), None if is_box else as_it_is_now(cost, job.inputs)
 
     def keep(finished: int = 0) -> None:
         if checkpoint is not None:
@@ -44,7 +45,7 @@ def run(cost: Any, job: Job, progress: bool, checkpoint: str | os.PathLike | Non
         while not current.done:
             values = current.ask()
             if workers is None:
-                margins = np.asarray(_evaluate(cost, job.inputs, current._ledger.asked[0]))
+                margins = np.asarray(_evaluate(traced, job.inputs, current._ledger.asked[0]))
             else:
                 # Chunks hold back an executor's workers, so they are used only where they pay.
                 chunked = checkpoint is not None or cost.executor is None

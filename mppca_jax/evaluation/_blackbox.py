@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from .. import _checks
-from ._margins import CostError, check_margins, host_margins
+from ._margins import CostError, host_margins
 
 
 @dataclasses.dataclass(frozen=True)
@@ -109,9 +109,7 @@ class Workers:
     def _checked(self, outcome: Any, size: int) -> np.ndarray:
         if self._box.batched:
             return host_margins(outcome, size)
-        array = np.asarray(outcome)
-        check_margins(array.shape, array.dtype)
-        return array.reshape(1, -1)
+        return host_margins(np.asanyarray(outcome)[None], 1)
 
     def _run(self, arguments: list[Any]) -> list[Any]:
         """The function's value for each argument, or the exception in its place."""
@@ -130,6 +128,10 @@ class Workers:
             for index in waiting[:suspects]:
                 (outcomes[index],) = self._submit([arguments[index]])
             waiting = waiting[suspects:]
+        # Dask blames a dead worker on every task that it held, so those run alone too.
+        for index, outcome in enumerate(outcomes):
+            if type(outcome).__name__ == "KilledWorker":
+                (outcomes[index],) = self._submit([arguments[index]])
         return outcomes
 
     def _submit(self, arguments: list[Any]) -> list[Any]:
@@ -140,10 +142,10 @@ class Workers:
                     futures.append(self._executor.submit(self._box.function, argument))
                 except BrokenExecutor as error:
                     futures.append(error)
-            outcomes = [_attempt(f.result) if isinstance(f, Future) else f for f in futures]
+            outcomes = [f if isinstance(f, BrokenExecutor) else _attempt(f.result) for f in futures]
         except BaseException:
             for future in futures:
-                if isinstance(future, Future):
+                if not isinstance(future, BrokenExecutor):
                     future.cancel()
             raise
         if any(isinstance(outcome, BrokenExecutor) for outcome in outcomes):

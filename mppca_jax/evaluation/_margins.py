@@ -28,9 +28,9 @@ def check_margins(shape: tuple[int, ...], dtype: Any) -> None:
 
 
 def host_margins(costs: Any, size: int) -> np.ndarray:
-    """The costs of `size` samples as a (size, margins) matrix of float64."""
+    """The costs of `size` samples as a (size, margins) matrix of float64; masked ones are NaN."""
     try:
-        array = np.asarray(costs)
+        array = np.asanyarray(costs)
     except ValueError:
         raise CostError("Every sample must have the same number of margins.") from None
     if array.shape[:1] != (size,):
@@ -38,4 +38,4 @@ def host_margins(costs: Any, size: int) -> np.ndarray:
             f"Expected the costs of {size} samples, one per row; got shape {array.shape}."
         )
     check_margins(array.shape[1:], array.dtype)
-    return array.astype(float).reshape(size, -1)
+    return np.asarray(np.ma.filled(array.astype(float), np.nan)).reshape(size, -1)

@@ -25,7 +25,7 @@ _LEAST_FAILURES = 10
 _REACHING, _PROBING_A_CROWD, _REFINING, _PROBING_AGAIN = 0.8, 0.75, 0.67, 0.5
 _MAX_PROBES = 4
 # Shares of a probe's samples. By design 4.5% fail in a mode as likely as the known ones.
-_NOTABLE, _PLENTY, _CROWDED = 0.02, 0.05, 0.12
+_NOTABLE, _PLENTY, _CROWDED, _SWAMPED = 0.02, 0.05, 0.12, 0.3
 # A component with less than this share of its margin's probability is dropped.
 _LEAST_SHARE = 1e-4
 
@@ -56,6 +56,8 @@ class Search(eqx.Module):
     num_probes: Array
     probe_scale: Array  # 1 until there has been a probe
     probe_rates: Array  # for each track, the largest share of a probe that failed
+    novel_rate: Array  # the share of the last probe that failed where no component pointed
+    slowed: Array  # whether any level gained less than its elite should
     checked: Array  # whether no probe at threshold 0 is owed
     crowded: Array  # whether the last probe was full of new failures, so that more may hide
     scouting: Array  # whether the model holds scouts that no level has weighed yet
@@ -82,6 +84,8 @@ class Search(eqx.Module):
             num_probes=none,
             probe_scale=zero + 1,
             probe_rates=jnp.zeros_like(tracks.threshold),
+            novel_rate=zero,
+            slowed=no,
             checked=no,
             crowded=no,
             scouting=no,
@@ -154,6 +158,15 @@ class Search(eqx.Module):
         size = effective_size(relative_weights(targets))
         return after, jnp.stack([jnp.max(tracks.threshold), jnp.minimum(reached, 0), size])
 
+    @property
+    def swamped(self) -> Array:
+        """Whether there are more modes than the search could find.
+
+        A probe also fails all over when the cost depends on the inputs' spread, but then the
+        levels go well. Slow levels and such a probe together are the mark of very many modes.
+        """
+        return self.slowed & (self.novel_rate > _SWAMPED)
+
     def lost_a_margin(self, log_probability: Array, effective_sizes: Array) -> Array:
         """Whether a margin that a probe saw failing was let go, neither sampled nor ruled out."""
         tracks = self.tracks
@@ -223,6 +236,7 @@ class Search(eqx.Module):
             refit_pays=refit_pays,
             probe_scale=jnp.where(probes, scale, self.probe_scale),
             checked=self.checked | (probes & ~going_on),
+            slowed=self.slowed | slow,
             scouting=jnp.bool_(False),
         )
 
@@ -250,7 +264,8 @@ class Search(eqx.Module):
         model, scouting = _probe.with_scouts(
             self.model, fit.model, fit.sizes, self.probe_scale, num_sighted
         )
-        crowded = scouting & (jnp.sum(new, dtype=float) > _CROWDED * size)
+        novel_rate = jnp.mean(new.astype(float))
+        crowded = scouting & (novel_rate > _CROWDED)
         rates = jnp.mean((values <= 0).astype(float), axis=1)
         reaches, refines = (
             self._affords(rules, _REACHING),
@@ -277,6 +292,7 @@ class Search(eqx.Module):
             probe_scale=jnp.where(widens, self.probe_scale + 1, self.probe_scale),
             probe_rates=jnp.maximum(self.probe_rates, rates),
             checked=self.checked & ~(crowded & (self.num_probes < _MAX_PROBES - 1)),
+            novel_rate=novel_rate,
             crowded=crowded,
             scouting=scouting,
         )
