@@ -76,7 +76,7 @@ def large():
     return [
         linear,
         dataclasses.replace(sdof, seeds=range(10)),
-        dataclasses.replace(sdof, method="subset simulation", options=advised),
+        dataclasses.replace(sdof, method="subset simulation", options=advised, seeds=range(30)),
     ]
 
 
@@ -106,7 +106,7 @@ def many_modes():
 
 
 def openturns():
-    """Ten seeds, or three above 300 dimensions, of each case here and in configs/ours.toml."""
+    """Ten seeds of each case in configs/ours.toml, and of each here up to 300 dimensions."""
     config = Path(__file__).parents[1] / "configs" / "ours.toml"
     compared = [
         dataclasses.replace(c, problem=f"{c.problem} (paper)")
@@ -114,10 +114,8 @@ def openturns():
         if c.method == "default"
     ]
     return [
-        dataclasses.replace(
-            c, method="OpenTURNS", seeds=range(10 if c.inputs.dim <= 300 else 3), score=None
-        )
-        for c in (*compared, *small(), f16()[0], *large()[:-1])
+        dataclasses.replace(c, method="OpenTURNS", seeds=range(10), score=None)
+        for c in (*compared, *small())
     ]
 
 
