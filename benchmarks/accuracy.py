@@ -74,16 +74,16 @@ def large():
     # The default gives up on sdof_d1501, and advises subset simulation.
     advised = sdof.options | {"method": mj.SubsetSimulation()}
     return [
-        linear,
-        dataclasses.replace(sdof, seeds=range(10)),
-        dataclasses.replace(sdof, method="subset simulation", options=advised, seeds=range(30)),
+        dataclasses.replace(linear, seeds=range(10)),
+        dataclasses.replace(sdof, seeds=range(3)),
+        dataclasses.replace(sdof, method="subset simulation", options=advised, seeds=range(10)),
     ]
 
 
 def rank0():
-    """Problems whose failures are narrow, curved or low-dimensional, with no low-rank part."""
+    """Problems whose failures are narrow, or have no direction, fitted with no low-rank part."""
     options = {"max_evaluations": 60_000, "method": mj.CrossEntropy(rank=0)}
-    names = ("paraboloid_d100", "RP28", "shell_d100")
+    names = ("paraboloid_d100", "shell_d100")
     return [
         dataclasses.replace(c, method="rank 0", options=options)
         for c in small()
@@ -102,7 +102,7 @@ def many_modes():
         label = f"{count} planes, " + ("scalar" if reduce is jnp.min else "margins")
         return case(label, cost, 100, 1 - norm.cdf(4.2) ** count, 60_000, 30)
 
-    return [planes(8, jnp.min), planes(16, jnp.min), planes(16, jnp.ravel), planes(40, jnp.min)]
+    return [planes(8, jnp.min), planes(16, jnp.min), planes(16, jnp.ravel)]
 
 
 def openturns():

@@ -99,7 +99,7 @@ def against_openturns(problem, numpy_cost, budget):
             ].getProbabilityEstimate()
         )
 
-    times = alternate({"ours": lambda: run(KEY), "openturns": their_run}, 19)
+    times = alternate({"ours": lambda: run(KEY), "openturns": their_run}, 11)
     ours = [run(jax.random.key(seed)).probability for seed in range(50)]
     our_error, their_error = (
         float(np.sqrt(np.mean((np.array(p) / truth - 1) ** 2))) for p in (ours, theirs)
@@ -181,13 +181,13 @@ def black_box():
 
     def run(executor=None):
         box = mj.blackbox(slow_simulator.cost, executor=executor)
-        return mj.estimate(box, 10, key=KEY, max_evaluations=1440)
+        return mj.estimate(box, 10, key=KEY, max_evaluations=960)
 
     cold = seconds(run)
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         times = alternate(
             {
-                "bare": lambda: [slow_simulator.cost(x) for x in np.zeros((1440, 10))],
+                "bare": lambda: [slow_simulator.cost(x) for x in np.zeros((960, 10))],
                 "serial": run,
                 "two_workers": lambda: run(pool),
             },

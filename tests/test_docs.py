@@ -3,6 +3,7 @@
 import re
 import runpy
 
+import jax
 import numpy as np
 import pytest
 from scipy import stats
@@ -16,7 +17,8 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def example(name):
-    return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+    with jax.numpy_dtype_promotion("standard"):  # optax needs it
+        return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
 
 
 def blocks(page, language):

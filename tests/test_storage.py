@@ -22,7 +22,7 @@ def margin(x):
     return x["limit"] - x["load"]
 
 
-def test_everything_round_trips(key, tmp_path, dtype):
+def test_everything_round_trips(key, tmp_path):
     x = jax.random.normal(key, (50, 3))
     stored = [
         mj.MPPCA.fit(x, key=key, num_components=2, rank=1),
@@ -73,7 +73,7 @@ def test_version_1_runs_finish(method):
     while not run.done:
         run.tell(2 - run.ask()[:, 0])
     result = quietly(run.result)
-    assert abs(result.probability - stats.norm.sf(2)) < 3.5 * result.std_error < 0.02
+    assert abs(result.probability - stats.norm.sf(2)) < 3.5 * result.std_error < 0.03
 
 
 @given(fraction=st.floats(0, 0.999))

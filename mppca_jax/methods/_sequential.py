@@ -23,6 +23,8 @@ from ._tally import Tally, log_prior
 _MOVING, _FINAL, _STOPPED = range(3)
 _ADAPTING_SHARE = 0.85
 _MAX_STALLS = 3
+# Beyond this, after many levels, the chains lag their targets and their own estimate drifts far.
+_TRUSTED_VARIANCE = 0.06
 
 
 class Tempering(eqx.Module):
@@ -255,6 +257,7 @@ class SequentialIS(_fitting.MixtureMethod):
         # An overfitted proposal covers its own particles, but their estimate then contradicts it.
         gap = jax.nn.logsumexp(state.tally.witness_masses) - state.tally.log_probabilities[0]
         missed = gap > 4 * jnp.sqrt(tempering.variance + state.tally.covs[0] ** 2)
+        missed &= tempering.variance < _TRUSTED_VARIANCE
         return state.tally.outcome(
             plan,
             tempering.unresolved,

@@ -36,6 +36,10 @@ class Mixture(eqx.Module):
         x = jnp.asarray(x)
         if x.shape[-1:] != (self.dim,):
             raise ValueError(f"x must have a last axis of size {self.dim}; got shape {x.shape}.")
+        return self._log_prob(x)
+
+    @eqx.filter_jit
+    def _log_prob(self, x: Array) -> Array:
         joint, _ = self._expect(x.reshape(-1, self.dim).astype(self.means.dtype))
         return jax.nn.logsumexp(joint, axis=0).reshape(x.shape[:-1])
 
@@ -44,7 +48,11 @@ class Mixture(eqx.Module):
     ) -> Float[Array, "... dim"]:
         """Independent samples, of shape `(*shape, dim)`."""
         shape = (shape,) if isinstance(shape, int) else tuple(shape)
-        choice_key, noise_key = jax.random.split(_checks.random_key(key))
+        return self._sample(_checks.random_key(key), shape)
+
+    @eqx.filter_jit
+    def _sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+        choice_key, noise_key = jax.random.split(key)
         size, dtype = math.prod(shape), self.means.dtype
         component = pick(self.weights, jax.random.uniform(choice_key, (size,), dtype))
         noise = jax.random.normal(noise_key, (size, self.dim), dtype)
