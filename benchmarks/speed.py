@@ -181,13 +181,13 @@ def black_box():
 
     def run(executor=None):
         box = mj.blackbox(slow_simulator.cost, executor=executor)
-        return mj.estimate(box, 10, key=KEY, max_evaluations=960)
+        return mj.estimate(box, 10, key=KEY, max_evaluations=480)
 
     cold = seconds(run)
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         times = alternate(
             {
-                "bare": lambda: [slow_simulator.cost(x) for x in np.zeros((960, 10))],
+                "bare": lambda: [slow_simulator.cost(x) for x in np.zeros((480, 10))],
                 "serial": run,
                 "two_workers": lambda: run(pool),
             },
