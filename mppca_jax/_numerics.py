@@ -5,11 +5,14 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 Tree = TypeVar("Tree")
+# Up to this many values, comparing all pairs beats a search.
+_FEW = 72
 
 
 def matmul(left: Any, right: Any) -> Array:
@@ -42,14 +45,18 @@ def effective_size(weights: Array, axis: int = -1) -> Array:
     return divide(jnp.sum(weights, axis) ** 2, jnp.sum(weights**2, axis))
 
 
-def pick(weights: Float[Array, " n"], uniforms: Array) -> Array:
-    """Indices drawn by weight, by inverting the cumulative sum at `uniforms` in [0, 1)."""
-    cumulative = jnp.cumsum(weights)
-    method = "compare_all" if weights.size <= 64 or uniforms.size == 1 else "scan"
-    index = jnp.searchsorted(cumulative, uniforms * cumulative[-1], side="right", method=method)
-    # A parallel cumulative sum need not be flat across zero weights, so step back to a real one.
-    last_real = lax.cummax(jnp.where(weights > 0, jnp.arange(weights.size), 0))
-    return jnp.maximum(last_real[jnp.minimum(index, weights.size - 1)], jnp.argmax(weights > 0))
+def pick(weights: Float[Array, " n"], uniforms: Float[Array, " m"]) -> Int[Array, " m"]:
+    """Indices drawn by weight, by inverting the cumulative sum at `uniforms` in [0, 1]."""
+    size = weights.size
+    cumulative = (
+        matmul(np.tri(size, dtype=weights.dtype), weights) if size <= _FEW else jnp.cumsum(weights)
+    )
+    # A parallel cumulative sum need not be flat across zero weights, so those are left out.
+    cumulative = jnp.where(weights > 0, cumulative, 0)
+    targets = jnp.minimum(uniforms, 1 - jnp.finfo(uniforms.dtype).eps) * jnp.max(cumulative)
+    if min(size, uniforms.size) <= _FEW:
+        return jnp.argmax(cumulative[:, None] > targets, axis=0)
+    return jnp.minimum(jnp.searchsorted(lax.cummax(cumulative), targets, side="right"), size - 1)
 
 
 def select(condition: Bool[Array, ""], if_true: Tree, if_false: Tree) -> Tree:

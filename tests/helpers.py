@@ -26,6 +26,21 @@ class Plane(eqx.Module):
         return self.distance - u[0]
 
 
+class Counted(eqx.Module):
+    distance: jax.Array
+    counts: list = eqx.field(static=True)
+
+    def __hash__(self):
+        return id(self.counts)
+
+    def batch(self, x):
+        jax.debug.callback(lambda: self.counts.append(len(x)))
+        return self.distance - x[:, 0]
+
+    def __call__(self, x):
+        raise AssertionError("estimate must take the batch path")
+
+
 def approx(expected, **tolerances):
     """`pytest.approx` for JAX scalars too, and with no hidden absolute tolerance of 1e-12."""
     expected = float(expected) if isinstance(expected, jax.Array) else expected

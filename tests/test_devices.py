@@ -60,7 +60,8 @@ def test_two_processes_agree_with_one():
     ],
     ids=["f16", "sis", "gmm", "plain", "subset"],
 )
-def test_lowers_for_cuda_with_full_precision_and_no_callback(key, problem, method):
+def test_lowers_for_cuda_with_full_precision_and_no_callback(monkeypatch, key, problem, method):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     run = jax.jit(
         lambda key: jax.tree.leaves(mj.estimate(problem, problem.dim, key=key, method=method))
     )

@@ -13,25 +13,10 @@ from benchmarks.accuracy import misleading
 from mppca_jax.methods import Outcome
 from mppca_jax.problems import Branches, Scalar
 
-from .helpers import Plane, approx, assert_holds, equations, quietly
+from .helpers import Counted, Plane, approx, assert_holds, equations, quietly
 
 BRANCHES = Scalar(Branches(40))
 PAPER = {"num_samples": 10_000, "num_components": 8, "final_samples": 10_000}
-
-
-class Counted(eqx.Module):
-    distance: jax.Array
-    counts: list = eqx.field(static=True)
-
-    def __hash__(self):
-        return id(self.counts)
-
-    def batch(self, x):
-        jax.debug.callback(lambda: self.counts.append(len(x)))
-        return self.distance - x[:, 0]
-
-    def __call__(self, x):
-        raise AssertionError("estimate must take the batch path")
 
 
 def test_cost_that_leads_to_the_wrong_mode():
@@ -129,30 +114,6 @@ def test_target_that_the_budget_cannot_reach(key):
         )
 
 
-def test_vmap_equals_a_loop_and_skips_finished_levels(key):
-    """Had the scan's branch become a select, all 100 batches of the cap would be evaluated."""
-    counts, distances = [], jnp.array([-9.0, 2.0, 5.0])
-    batch = jax.jit(jax.vmap(lambda d: mj.estimate(Counted(d, counts), 2, key=key)))(distances)
-    jax.effects_barrier()
-    assert sum(counts) == batch.num_evaluations.max() < 30_000
-    for distance, result in zip(distances.tolist(), batch, strict=True):
-        alone = mj.estimate(Plane(distance), 2, key=key)
-        assert result.num_evaluations == alone.num_evaluations
-        assert result.probability == approx(alone.probability, rel=1e-3)
-    assert batch.message.count("OK") == 3
-
-
-def test_inside_scan(key):
-    def step(_, distance):
-        return None, mj.estimate(
-            lambda u: distance - u[0], 1, key=key, method=mj.MonteCarlo()
-        ).probability
-
-    np.testing.assert_allclose(
-        jax.lax.scan(step, None, jnp.array([0.0, 1.0]))[1], norm.sf([0, 1]), rtol=0.1
-    )
-
-
 def test_new_parameter_values_do_not_recompile(key):
     traces = []
 
@@ -231,15 +192,6 @@ def test_program_does_not_grow_with_the_budget_or_the_cap(key):
         return len(list(equations(jaxpr.jaxpr)))
 
     assert size(100_000, 20) == size(100_000_000, 200)
-
-
-def test_gradient_of_estimate_points_to_the_right_tool(key):
-    with pytest.raises(TypeError, match="differentiable_probability"):
-        jax.grad(
-            lambda d: (
-                mj.estimate(lambda u: d - u[0], 1, key=key, method=mj.MonteCarlo()).probability
-            )
-        )(1.0)
 
 
 OPTIONS = {

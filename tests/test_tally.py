@@ -99,4 +99,15 @@ def test_sort_by_bits(values):
     ).filter(np.any)
 )
 def test_pick_never_takes_zero_weight(weights):
-    assert np.all(weights[pick(jnp.asarray(weights), jnp.linspace(0, 1 - 1e-7, 500))] > 0)
+    assert np.all(weights[pick(jnp.asarray(weights), jnp.linspace(0, 1, 500))] > 0)
+    assert np.all(weights[pick(jnp.asarray(weights), jnp.linspace(0, 1, 5))] > 0)
+
+
+@pytest.mark.parametrize(("size", "count"), [(9, 500), (300, 3), (300, 500)])
+def test_pick_inverts_the_cumulative_sum(size, count):
+    generator = np.random.default_rng(0)
+    weights, uniforms = generator.integers(0, 4, size), generator.random(count)
+    expected = np.searchsorted(np.cumsum(weights), uniforms * weights.sum(), side="right")
+    np.testing.assert_array_equal(
+        pick(jnp.asarray(weights, float), jnp.asarray(uniforms)), expected
+    )

@@ -4,6 +4,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jax.sharding import Mesh
 
@@ -11,28 +12,36 @@ from .._numerics import when
 from .._result import Result
 from ..evaluation import _traced
 from . import _steps
+from ._in_turn import in_turn
 from ._progress import Display, snapshot
+
+_Loop = tuple[_steps.Carry, jax.Array]
 
 
 @eqx.filter_jit
 def run(cost: Any, job: _steps.Job, mesh: Mesh | None, progress: bool) -> Result:
     job = job.with_margins(_traced.count_margins(cost, job.inputs))
     _steps.require_memory(job, 1 if mesh is None else mesh.size)
+    return in_turn(lambda: _scan(cost, job, mesh, progress))
+
+
+def _scan(cost: Any, job: _steps.Job, mesh: Mesh | None, progress: bool) -> Result:
     display = Display(job)
 
-    def step(carry: _steps.Carry) -> _steps.Carry:
-        x = _traced.sharded(_steps.propose(job, carry), mesh)
-        carry = _steps.absorb(
-            job, carry, x, _no_gradient(_traced.evaluate(cost, job.inputs, x, mesh))
-        )
+    # The flag is carried, so that the turns after the last batch compute nothing.
+    def step(loop: _Loop) -> _Loop:
+        x = _traced.sharded(_steps.propose(job, loop[0]), mesh)
+        margins = _no_gradient(_traced.evaluate(cost, job.inputs, x, mesh))
+        carry = _steps.absorb(job, loop[0], x, margins)
         if progress:
             jax.debug.callback(display.show, *snapshot(job, carry))
-        return carry
+        return carry, _steps.active(job, carry)
 
-    def step_if_active(carry: _steps.Carry, _: None) -> tuple[_steps.Carry, None]:
-        return when(_steps.active(job, carry), step, carry), None
+    def step_if_active(loop: _Loop, _: None) -> tuple[_Loop, None]:
+        return when(loop[1], step, loop), None
 
-    carry, _ = lax.scan(step_if_active, _steps.start(job), length=job.plan.max_batches)
+    first = _steps.start(job), jnp.bool_(True)
+    (carry, _), _ = lax.scan(step_if_active, first, length=job.plan.max_batches)
     if progress:
         jax.debug.callback(lambda _: display.close(), carry.num_batches)
     return _placed(_steps.finish(job, carry), mesh)

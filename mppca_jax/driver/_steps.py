@@ -128,10 +128,12 @@ def propose(job: Job, carry: Carry) -> Float[Array, "batch dim"]:
 
 def absorb(job: Job, carry: Carry, x: Array, margins: Float[Array, "batch margins"]) -> Carry:
     invalid = jnp.any(jnp.isnan(margins), axis=1)
+    # Outside the branch, so that the compiler shares it with a method that needs it anyway.
+    log_weights = job.method.log_weights(carry.state, x)
 
     def note_nan(seen: tuple[Array, Array]) -> tuple[Array, Array]:
         first = matmul(jax.nn.one_hot(jnp.argmax(invalid), len(x), dtype=x.dtype), x)
-        heaviest = jnp.max(jnp.where(invalid, job.method.log_weights(carry.state, x), -jnp.inf))
+        heaviest = jnp.max(jnp.where(invalid, log_weights, -jnp.inf))
         return jnp.where(carry.num_nan > 0, seen[0], first), jnp.maximum(seen[1], heaviest)
 
     example, log_weight = when(

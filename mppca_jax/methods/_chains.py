@@ -4,10 +4,10 @@ import dataclasses
 from typing import Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from .. import _random
 from .._numerics import normalize, pick
 from ._base import Plan, batch_within
 
@@ -63,9 +63,7 @@ class Chains(eqx.Module):
         return jnp.min(self.population_margins, axis=2).ravel()
 
     def propose(self, key: PRNGKeyArray) -> Float[Array, "chains dim"]:
-        return jnp.sqrt(1 - self.step**2) * self.x + self.step * jax.random.normal(
-            key, self.x.shape
-        )
+        return jnp.sqrt(1 - self.step**2) * self.x + self.step * _random.normal(key, self.x.shape)
 
     def move(self, accepted: Bool[Array, " chains"], x: Array, margins: Array) -> Self:
         """Take the accepted samples, record the chains, and adapt the step toward 44% accepted."""
@@ -85,7 +83,7 @@ class Chains(eqx.Module):
     def reseed(self, key: PRNGKeyArray, weights: Array, burn_in: int = 0) -> tuple[Self, Array]:
         """Start new chains by systematic resampling; also give the chain each one came from."""
         count = len(self.x)
-        uniforms = (jnp.arange(count, dtype=float) + jax.random.uniform(key)) / count
+        uniforms = (jnp.arange(count, dtype=float) + _random.uniform(key, ())) / count
         # Chain by chain, so that each chain gets its fair number of offspring.
         by_chain = weights.reshape(-1, count).T.ravel()
         parent, row = jnp.divmod(pick(normalize(by_chain), uniforms), len(self.population))

@@ -1,11 +1,10 @@
 """Plain Monte Carlo."""
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from .. import _checks
+from .. import _checks, _random
 from .._numerics import when
 from ._base import Method, Outcome, Plan, batch_within, has_floor, require_budget
 from ._records import History
@@ -44,7 +43,7 @@ class MonteCarlo(Method):
         return MonteCarloState(Tally.empty(plan), history, jnp.bool_(False))
 
     def propose(self, plan: Plan, state: MonteCarloState, key: PRNGKeyArray) -> Array:
-        return jax.random.normal(key, (plan.batch_size, plan.dim))
+        return _random.normal(key, (plan.batch_size, plan.dim))
 
     def update(
         self, plan: Plan, state: MonteCarloState, x: Array, margins: Array, key: PRNGKeyArray

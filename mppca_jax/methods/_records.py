@@ -3,9 +3,11 @@
 from typing import Any, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from .. import _random
 
 _MAX_STORED_FAILURES = 16_384
 _MAX_STORED_NUMBERS = 8_000_000
@@ -54,8 +56,9 @@ class History(eqx.Module):
         }
         fields = dict(vars(self))
         for name, value in row.items():
-            value = jnp.asarray(value).astype(fields[name].dtype)
-            fields[name] = fields[name].at[self.length].set(value, mode="drop")
+            old = fields[name]
+            value = jnp.where(self.length < rows, jnp.asarray(value).astype(old.dtype), old[-1])
+            fields[name] = _with_row(old, self.length, value)
         return type(self)(**fields | {"length": jnp.minimum(self.length + 1, rows)})
 
 
@@ -90,10 +93,15 @@ class Failures(eqx.Module):
         log_weights = jnp.where(jnp.min(margins, axis=1) <= 0, log_weights, -jnp.inf)
         total = jnp.logaddexp(self.log_weights[group], log_weights)
         chance = jnp.exp(log_weights - jnp.where(jnp.isfinite(total), total, 0))
-        wins = jax.random.uniform(key, chance.shape) < chance
+        wins = _random.uniform(key, chance.shape) < chance
         margin = jnp.argmin(margins, axis=1).astype(int)
         return type(self)(
-            self.x.at[group].set(jnp.where(wins[:, None], x, self.x[group])),
-            self.log_weights.at[group].set(total),
-            self.margin.at[group].set(jnp.where(wins, margin, self.margin[group])),
+            _with_row(self.x, group, jnp.where(wins[:, None], x, self.x[group])),
+            _with_row(self.log_weights, group, total),
+            _with_row(self.margin, group, jnp.where(wins, margin, self.margin[group])),
         )
+
+
+def _with_row(table: Array, index: Array, row: Array) -> Array:
+    """`table.at[index].set(row)` without its bounds checks: beyond the end is the last row."""
+    return lax.dynamic_update_index_in_dim(table, row, index, 0, allow_negative_indices=False)

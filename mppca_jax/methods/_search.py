@@ -218,9 +218,7 @@ class Search(eqx.Module):
         stalled = ~jnp.any(tracks.following) & (failure_rate < rules.elite_fraction / 4)
         return dataclasses.replace(
             self,
-            stage=jnp.select(
-                [probes, going_on | refines, hopeless], [PROBE, ADAPT, STOPPED], FINAL
-            ).astype(int),
+            stage=_next_stage(probes, going_on | refines, hopeless),
             model=model,
             tracks=tracks,
             prior_share=prior_share_for(jnp.where(tracks.arrived, log_failure, -jnp.inf)),
@@ -282,9 +280,7 @@ class Search(eqx.Module):
         hopeless = blind & (self.failure_rate == 0)
         return dataclasses.replace(
             self,
-            stage=jnp.select([widens, adapts, hopeless], [PROBE, ADAPT, STOPPED], FINAL).astype(
-                int
-            ),
+            stage=_next_stage(widens, adapts, hopeless),
             model=model,
             tracks=select(scouting, self.tracks.resumed(rates > 0), self.tracks),
             refits=jnp.where(scouting, 0, self.refits),
@@ -296,6 +292,11 @@ class Search(eqx.Module):
             crowded=crowded,
             scouting=scouting,
         )
+
+
+def _next_stage(probes: Array, adapts: Array, hopeless: Array) -> Array:
+    last = jnp.where(hopeless, STOPPED, FINAL)
+    return jnp.where(probes, PROBE, jnp.where(adapts, ADAPT, last)).astype(int)
 
 
 def _allotted(fit: Fit, elite: Array, failure_weights: Array, arrived: Array) -> MPPCA | GMM:

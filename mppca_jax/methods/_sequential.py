@@ -10,7 +10,7 @@ from jax import lax
 from jax.scipy.special import log_ndtr
 from jaxtyping import Array, PRNGKeyArray
 
-from .. import _checks
+from .. import _checks, _random
 from .._numerics import effective_size, relative_weights, select, when
 from .._status import Status
 from ..proposals import GMM, MPPCA
@@ -145,7 +145,7 @@ class SequentialIS(_fitting.MixtureMethod):
             )
             if self.kernel == "mixture":
                 old += jnp.where(tempering.level > 0, self._log_ratio(tempering, chains.x), 0)
-            uniforms = jax.random.uniform(move_key, new.shape)
+            uniforms = _random.uniform(move_key, new.shape)
             return chains.move(uniforms < jnp.exp(new + log_weights - old), x, margins)
 
         def count(carry: tuple[Tally, History]) -> tuple[Tally, History]:

@@ -1,10 +1,10 @@
 """Weighted k-means with fixed shapes. Points are columns, which vectorises over the samples."""
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from .. import _random
 from .._numerics import divide, matmul, pick
 
 
@@ -31,7 +31,7 @@ def seed(
         return jnp.where(is_given, gap, gaps[best]), jnp.where(is_given, centre, options[best])
 
     gap = jnp.min(jnp.where(given[:, None], distances(centres), jnp.inf), axis=0)
-    uniforms = jax.random.uniform(key, (len(centres), candidates), points.dtype)
+    uniforms = _random.uniform(key, (len(centres), candidates), points.dtype)
     return lax.scan(place, gap, (centres, given, uniforms))[1]
 
 

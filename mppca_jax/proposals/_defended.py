@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .. import _random
 from .._numerics import pick, relative_weights
 from ._mixture import LOG_TWO_PI
 from ._mppca import MPPCA, centred, colour, log_density, project
@@ -53,8 +54,8 @@ class Defended(eqx.Module):
     def sample(self, key: PRNGKeyArray, shape: tuple[int]) -> Float[Array, "n dim"]:
         flat, count = self.flattened(), self.core.num_components
         choice_key, noise_key = jax.random.split(key)
-        choice = pick(flat.weights, jax.random.uniform(choice_key, shape))
-        noise = jax.random.normal(noise_key, (*shape, flat.dim))
+        choice = pick(flat.weights, _random.uniform(choice_key, shape))
+        noise = _random.normal(noise_key, (*shape, flat.dim))
         component = jnp.where(choice < count, choice, choice - count)
         reach = jnp.where(choice < count, 1, self.twin_reach)
         return colour(

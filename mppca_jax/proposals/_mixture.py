@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .. import _checks
+from .. import _checks, _random
 from .._numerics import matmul, normalize, pick, relative_weights
 from . import _clustering
 
@@ -54,8 +54,8 @@ class Mixture(eqx.Module):
     def _sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
         choice_key, noise_key = jax.random.split(key)
         size, dtype = math.prod(shape), self.means.dtype
-        component = pick(self.weights, jax.random.uniform(choice_key, (size,), dtype))
-        noise = jax.random.normal(noise_key, (size, self.dim), dtype)
+        component = pick(self.weights, _random.uniform(choice_key, (size,), dtype))
+        noise = _random.normal(noise_key, (size, self.dim), dtype)
         return self._colour(noise, component).reshape(*shape, self.dim)
 
     @abc.abstractmethod

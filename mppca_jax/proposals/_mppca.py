@@ -3,12 +3,11 @@
 from typing import Any, Self
 
 import chex
-import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .. import _checks
+from .. import _checks, _random
 from .._numerics import divide, einsum, matmul, when
 from . import _linalg, _mixture
 
@@ -97,14 +96,15 @@ class MPPCA(_mixture.Mixture):
         fewer steps than the textbook update of W, and W = 0 is not a fixed point.
         """
         distances, coordinates = reused
-        factors = jnp.concatenate([shares[:, None], shares[:, None] * coordinates], axis=1)
-        sums = matmul(factors.reshape(-1, len(x)), x).reshape(*factors.shape[:2], self.dim)
+        factors = shares[:, None] * jnp.where(_is_mean(self), 1, coordinates)
+        flat, shape = factors.reshape(-1, len(x)), (*factors.shape[:2], -1)
+        sums, totals = matmul(flat, x).reshape(shape), jnp.sum(flat, axis=1).reshape(shape)
         means = sums[:, 0]
         trace = jnp.sum(shares * distances, axis=1) - jnp.sum((means - self.means) ** 2, axis=1)
         epsilon = jnp.finfo(x.dtype).eps
         basis, values = self.basis, self.variances
         if self.rank:
-            product = sums[:, 1:] - jnp.sum(factors[:, 1:], axis=2)[..., None] * means[:, None]
+            product = (sums - totals * means[:, None])[:, 1:]
             ritz, rotation = _linalg.eigh(einsum("kld,kdm->klm", product, self.basis))
             usable = ritz > 10 * epsilon * ritz[:, -1:]
             scale = divide(1, jnp.sqrt(jnp.where(usable, ritz, 0)))
@@ -120,7 +120,7 @@ class MPPCA(_mixture.Mixture):
 
 
 def _start(key: PRNGKeyArray, means: Array, variance: Array, rank: int) -> MPPCA:
-    basis = jax.random.normal(key, (*means.shape, rank), means.dtype)
+    basis = _random.normal(key, (*means.shape, rank), means.dtype)
     noise = jnp.full(len(means), variance)
     return MPPCA(
         jnp.full_like(noise, 1 / len(means)),
@@ -146,6 +146,10 @@ def _directions(model: MPPCA) -> Float[Array, "components 1+rank dim"]:
     return jnp.concatenate([model.means[:, None], model.basis.mT], axis=1)
 
 
+def _is_mean(model: MPPCA) -> Bool[Array, "1+rank 1"]:
+    return (jnp.arange(1 + model.rank) == 0)[:, None]
+
+
 def project(model: MPPCA, x: Array) -> Float[Array, "components 1+rank n"]:
     """m^T x and U^T x for every component, as one matrix product."""
     directions = _directions(model)
@@ -155,21 +159,20 @@ def project(model: MPPCA, x: Array) -> Float[Array, "components 1+rank n"]:
 def centred(
     model: MPPCA, x: Array, products: Array, reach: Array | float = 1
 ) -> tuple[Array, Array]:
-    """|x - c m|^2 and U^T (x - c m) from the output of `project`, where c is `reach`."""
+    """|x - c m|^2 and [m U]^T (x - c m) from the output of `project`, where c is `reach`."""
     offsets = reach * jnp.sum(_directions(model) * model.means[:, None], axis=2, keepdims=True)
     distances = jnp.sum(x**2, axis=1) + reach * (offsets[:, 0] - 2 * products[:, 0])
-    return distances, products[:, 1:] - offsets[:, 1:]
+    return distances, products - offsets
 
 
 def log_density(model: MPPCA, distances: Array, coordinates: Array, variances: Array) -> Array:
     """Each component's log-density from the output of `centred`, with the given `variances`."""
     noise = model.noise_variance[:, None]
-    log_determinant = model.dim * jnp.log(noise) + jnp.sum(
-        jnp.log(variances / noise), 1, keepdims=True
-    )
+    log_determinant = (model.dim - model.rank) * jnp.log(noise)
+    log_determinant += jnp.sum(jnp.log(variances), axis=1, keepdims=True)
     excess = 1 / variances - 1 / noise
     # Unrolled, so that it fuses with its neighbours in one pass over the samples.
-    along = sum(excess[:, i, None] * coordinates[:, i] ** 2 for i in range(model.rank))
+    along = sum(excess[:, i, None] * coordinates[:, 1 + i] ** 2 for i in range(model.rank))
     return -0.5 * (distances / noise + along + log_determinant + model.dim * _mixture.LOG_TWO_PI)
 
 
@@ -188,7 +191,6 @@ def colour(
     flat, along = _directions(model).reshape(-1, model.dim), project(model, noise)
     scale = jnp.sqrt(noise_variance)
     stretch = jnp.pad(jnp.sqrt(variances.T) - scale, ((1, 0), (0, 0)))
-    is_mean = (jnp.arange(1 + model.rank) == 0)[:, None]
     member = component == jnp.arange(model.num_components)[:, None, None]
-    factors = jnp.where(member, jnp.where(is_mean, reach, stretch * along), 0)
+    factors = jnp.where(member, jnp.where(_is_mean(model), reach, stretch * along), 0)
     return scale[:, None] * noise + matmul(factors.reshape(len(flat), len(noise)).T, flat)

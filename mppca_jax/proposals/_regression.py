@@ -19,9 +19,8 @@ def slopes(
     A cluster with too few members, or a constant response, gets zeros and an infinite error.
     """
     shares = normalize(members)
-
-    def centred(rows: Array) -> Array:
-        return rows - jnp.sum(shares * rows, axis=1, keepdims=True)
+    centres = matmul(shares, x)
+    responses -= jnp.sum(shares * responses, axis=1, keepdims=True)
 
     def power(rows: Array) -> Array:
         return jnp.sum(shares * rows**2, axis=1, keepdims=True)
@@ -31,14 +30,12 @@ def slopes(
         gradient = matmul(shares * residual, x)
         size = jnp.sum(gradient**2, axis=1, keepdims=True)
         direction = gradient + divide(size, last_size) * direction
-        change = centred(matmul(direction, x.T))
+        change = matmul(direction, x.T) - jnp.sum(direction * centres, axis=1, keepdims=True)
         length = divide(size, power(change))
         return slope + length * direction, residual - length * change, direction, size
 
     zeros = jnp.zeros((len(members), x.shape[1]), x.dtype)
-    slope, residual, *_ = lax.fori_loop(
-        0, _STEPS, step, (zeros, centred(responses), zeros, zeros[:, :1])
-    )
+    slope, residual, *_ = lax.fori_loop(0, _STEPS, step, (zeros, responses, zeros, zeros[:, :1]))
     size, count = jnp.sum(slope**2, axis=1), jnp.sum(members, axis=1)
     ratio = x.shape[1] / jnp.maximum(count, _LEAST_SAMPLES_PER_DIMENSION * x.shape[1])
     error = divide(power(residual)[:, 0], size) * ratio / (1 - ratio) ** 2 + ratio**_STEPS

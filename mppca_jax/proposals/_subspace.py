@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .. import _random
 from .._numerics import divide, matmul
 from . import _linalg
 
@@ -73,7 +74,9 @@ def informative(
     dim = x.shape[1]
     if dim <= len(known) + 1 + num_wide + _NUM_NARROW:
         return jnp.eye(dim, dtype=x.dtype)
-    mean = without(without(matmul(weights, x)[None], known), known)
+    mean = matmul(weights, x)[None]
+    for _ in range(2):  # the second pass removes the rounding error of the first
+        mean -= jnp.sum(jnp.sum(mean * known, axis=1, keepdims=True) * known, axis=0)
     fixed = jnp.concatenate([known, divide(mean, jnp.linalg.norm(mean))])
 
     def second_moment(rows: Array) -> Array:
@@ -82,11 +85,12 @@ def informative(
     if dim <= 2 * _KRYLOV_BLOCK * _KRYLOV_DEPTH:
         space = without(jnp.eye(dim, dtype=x.dtype), fixed)
         images = matmul(space, matmul(x.T * weights, x))
+        trace = jnp.trace(images)
     else:
         space, images = _krylov(key, second_moment, fixed, hints)
+        trace = matmul(weights, jnp.sum(x**2, axis=1) - jnp.sum(matmul(fixed, x.T) ** 2, axis=0))
     # The mean eigenvalue outside `fixed` stands in for directions that `space` lacks.
     free = dim - jnp.sum(fixed**2)
-    trace = matmul(weights, jnp.sum(x**2, axis=1) - jnp.sum(matmul(fixed, x.T) ** 2, axis=0))
     lacking = jnp.eye(len(space), dtype=x.dtype) - matmul(space, space.T)
     values, vectors = _linalg.eigh(matmul(images, space.T) + lacking * trace / free)
     ends = jnp.array([*range(_NUM_NARROW), *range(-min(num_wide, len(space) // 2), 0)])
@@ -105,7 +109,7 @@ def _krylov(
 ) -> tuple[Array, Array]:
     """A block Krylov basis orthogonal to `fixed`, and the operator applied to it."""
     dim, dtype = fixed.shape[1], fixed.dtype
-    mixing = jax.random.normal(key, (_KRYLOV_BLOCK, dim + len(hints)), dtype)
+    mixing = _random.normal(key, (_KRYLOV_BLOCK, dim + len(hints)), dtype)
     start = mixing[:, :dim] / dim**0.5 + matmul(mixing[:, dim:], hints)
 
     def extend(carry: tuple[Array, Array], depth: Array) -> tuple[tuple[Array, Array], Array]:
