@@ -59,6 +59,16 @@ def pick(weights: Float[Array, " n"], uniforms: Float[Array, " m"]) -> Int[Array
     return jnp.minimum(jnp.searchsorted(lax.cummax(cumulative), targets, side="right"), size - 1)
 
 
+def sort(values: Float[Array, "... n"]) -> Float[Array, "... n"]:
+    """Sort finite floats by their bits: XLA's CPU sort is several times faster on integers."""
+    integer = jnp.dtype(f"int{8 * values.dtype.itemsize}")
+
+    def flip(bits: Array) -> Array:
+        return jnp.where(bits < 0, bits ^ jnp.iinfo(integer).max, bits)
+
+    return flip(jnp.sort(flip(values.view(integer)), stable=False)).view(values.dtype)
+
+
 def select(condition: Bool[Array, ""], if_true: Tree, if_false: Tree) -> Tree:
     """`jnp.where` over two pytrees."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)

@@ -1,3 +1,4 @@
+import contextlib
 import os
 import subprocess
 import sys
@@ -45,6 +46,16 @@ def approx(expected, **tolerances):
     """`pytest.approx` for JAX scalars too, and with no hidden absolute tolerance of 1e-12."""
     expected = float(expected) if isinstance(expected, jax.Array) else expected
     return pytest.approx(expected, **{"abs": 0} | tolerances if "rel" in tolerances else tolerances)
+
+
+@contextlib.contextmanager
+def optimized():
+    """Compile as users do. Subprocesses always do."""
+    jax.config.update("jax_disable_most_optimizations", False)
+    try:
+        yield
+    finally:
+        jax.config.update("jax_disable_most_optimizations", True)
 
 
 def quietly(function, *args, **kwargs):

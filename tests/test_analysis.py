@@ -17,7 +17,7 @@ from mppca_jax.analysis import plots
 from mppca_jax.bench._scores import trajectories
 from mppca_jax.problems import F16GCAS, Branches, Oscillator, Scalar
 
-from .helpers import Plane, approx, assert_holds
+from .helpers import Plane, approx, assert_holds, optimized
 
 BRANCHES = Scalar(Branches(40))
 NAMED = mj.Inputs(
@@ -40,6 +40,7 @@ def named():
 
 
 @pytest.fixture(scope="module")
+@optimized()
 def f16():
     return mj.estimate(F16GCAS(), 202, key=jax.random.key(0), max_evaluations=60_000)
 
@@ -84,6 +85,7 @@ def test_f16_has_a_stall_and_two_collisions(f16):
     assert sum(mode.share for mode in modes) > 0.95
 
 
+@optimized()
 def test_stalls_alone_score_worse_in_trajectory_space(f16):
     x = f16.sample_failures(jax.random.key(1), 4096)
     paths = np.asarray(trajectories(F16GCAS(), x))

@@ -11,7 +11,7 @@ from scipy import stats
 from benchmarks import pages
 from mppca_jax.bench import _cases, _config
 
-from .helpers import ROOT, approx, assert_holds
+from .helpers import ROOT, approx, assert_holds, optimized
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -59,6 +59,7 @@ def test_gain_sweep():
     )
 
 
+@optimized()
 def test_tune_damping():
     found = example("tune_damping")
     assert found["after"].ok

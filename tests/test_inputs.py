@@ -137,7 +137,8 @@ def test_conversions_of_correlation(key):
 def test_correlated_problem_agrees_with_openturns(key):
     marginals = {"load": stats.gumbel_r(1300, 170), "strength": stats.lognorm(0.1, scale=2200)}
     inputs = mj.Inputs(marginals, [[1, 0.4], [0.4, 1]], correlation_kind="spearman")
-    result = mj.estimate(lambda x: x["strength"] - x["load"], inputs, key=key, target_cov=0.01)
+    options = {"key": key, "method": mj.MonteCarlo(), "max_evaluations": 3_000_000}
+    result = mj.estimate(lambda x: x["strength"] - x["load"], inputs, **options)
     correlation = ot.NormalCopula.GetCorrelationFromSpearmanCorrelation(
         ot.CorrelationMatrix([[1, 0.4], [0.4, 1]])
     )

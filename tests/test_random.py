@@ -7,8 +7,11 @@ import pytest
 
 from mppca_jax import _random
 
+from .helpers import optimized
+
 
 @pytest.mark.parametrize("shape", [(), (0,), (7,), (50, 3), (2, 3, 5)])
+@optimized()
 def test_numbers_are_those_of_jax(dtype, shape):
     keys = jax.random.split(jax.random.key(3), 4)
 

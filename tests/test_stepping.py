@@ -9,7 +9,7 @@ from benchmarks.second_system import pendulum_step
 from mppca_jax.stepping import _trigonometry, rollout
 from mppca_jax.stepping._rollout import plain_rollout
 
-from .helpers import equations
+from .helpers import equations, optimized
 
 TABLE = np.arange(20, dtype=np.float32).reshape(5, 4) / 20
 STEPS = {
@@ -39,6 +39,7 @@ def plainly(step, states, inputs, observe=lambda state: state):
 
 
 @pytest.mark.parametrize("step", STEPS.values(), ids=STEPS)
+@optimized()
 def test_rollout_equals_vmap(step):
     np.testing.assert_allclose(
         rollout(step, *data(), substeps=2), plainly(step, *data()), atol=2e-5

@@ -10,12 +10,11 @@ from hypothesis.extra import numpy as arrays
 from scipy import stats
 
 import mppca_jax as mj
-from mppca_jax._numerics import pick
+from mppca_jax._numerics import pick, sort
 from mppca_jax.methods import Failures, Plan
 from mppca_jax.methods._tally import Tally, pareto_shape
-from mppca_jax.methods._tracks import sort
 
-from .helpers import approx
+from .helpers import approx, optimized
 
 
 @jax.jit
@@ -30,6 +29,7 @@ def tally_of(log_weights):
     return tally, tally.outcome(plan)
 
 
+@optimized()
 def test_float32_sums_stay_accurate_over_many_batches():
     log_weights = np.random.default_rng(0).uniform(-51, -50, (20_000, 4)).astype(np.float32)
     weights, (tally, _) = (

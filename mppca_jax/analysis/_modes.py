@@ -5,10 +5,12 @@ import itertools
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from .._result import Result
+from ..proposals._subspace import noise_edges
 from ._stored import Stored, correlation_factor, stored
 
 _MAX_CELLS = 24
@@ -89,8 +91,8 @@ def mode_labels(result: Result, failures: Stored) -> np.ndarray:
 
 
 def _edges(dim: int, size: float) -> tuple[float, float]:
-    ratio = np.sqrt(dim / size)
-    return max(1 - ratio, 0) ** 2 / _EDGE_MARGIN, (1 + ratio) ** 2 * _EDGE_MARGIN
+    low, high = noise_edges(dim, jnp.asarray(size, float), _EDGE_MARGIN)
+    return float(low), float(high)
 
 
 def _split(x: np.ndarray, repeats: float) -> np.ndarray:

@@ -14,6 +14,7 @@ import numpy as np
 
 from .. import _checks
 from ..inputs import Inputs
+from ._traced import many_samples
 
 
 class Snapshot:
@@ -41,12 +42,9 @@ def as_it_is_now(cost: Any, inputs: Inputs) -> Any:
     if not jax.tree_util.all_leaves([cost]):
         return cost
     x = jax.ShapeDtypeStruct((1, inputs.dim), jnp.zeros(()).dtype)
-    batch = getattr(cost, "batch", None)
-    function = batch if callable(batch) else jax.vmap(cost)
     try:
-        traced = jax.make_jaxpr(lambda values: function(values))(
-            jax.eval_shape(jax.vmap(inputs.__call__), x)
-        )
+        values = jax.eval_shape(jax.vmap(inputs.__call__), x)
+        traced = jax.make_jaxpr(lambda values: many_samples(cost, values))(values)
     except Exception:  # the run traces it again, and explains the fault
         return Snapshot(cost, None)
     digest = hashlib.sha256(re.sub(r"0x[0-9a-f]+", "", str(traced)).encode())

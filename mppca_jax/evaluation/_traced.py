@@ -45,11 +45,14 @@ def one_sample(cost: Callable, value: Any) -> Array:
     return jnp.asarray(margins)
 
 
-def _chunk(cost: Any, inputs: Inputs, x: Array) -> Array:
-    values = jax.vmap(inputs)(x)
+def many_samples(cost: Any, values: Any) -> Array:
     if callable(getattr(cost, "batch", None)):
         return jnp.asarray(cost.batch(values))
     return jax.vmap(lambda value: one_sample(cost, value))(values)
+
+
+def _chunk(cost: Any, inputs: Inputs, x: Array) -> Array:
+    return many_samples(cost, jax.vmap(inputs)(x))
 
 
 def count_margins(cost: Any, inputs: Inputs) -> int:

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from .. import _checks, _random
-from .._numerics import when
+from .._numerics import sort, when
 from ._base import Method, Outcome, Plan, batch_within, has_floor, require_budget
 from ._records import History
 from ._tally import Tally
@@ -57,9 +57,7 @@ class MonteCarlo(Method):
         # A pass-or-fail cost looks hopeless until its first failure, so it gets a fifth of the
         # budget. Had the whole budget been enough, that would almost surely have held a failure.
         due = (tally.num_batches == -(-plan.max_batches // 5)) & (tally.sums[0, 0] == 0)
-        hopeless = when(
-            due, lambda _: has_floor(jnp.sort(jnp.min(margins, axis=1))), jnp.bool_(False)
-        )
+        hopeless = when(due, lambda _: has_floor(sort(jnp.min(margins, axis=1))), jnp.bool_(False))
         return MonteCarloState(tally, history, hopeless)
 
     def done(self, plan: Plan, state: MonteCarloState) -> Array:

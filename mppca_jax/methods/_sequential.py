@@ -11,7 +11,7 @@ from jax.scipy.special import log_ndtr
 from jaxtyping import Array, PRNGKeyArray
 
 from .. import _checks, _random
-from .._numerics import effective_size, relative_weights, select, when
+from .._numerics import effective_size, relative_weights, select, sort, when
 from .._status import Status
 from ..proposals import GMM, MPPCA
 from . import _fitting
@@ -192,7 +192,7 @@ class SequentialIS(_fitting.MixtureMethod):
         wanted_size = len(costs) / (1 + self.weight_cov**2)
         arrived = effective_size(relative_weights(to_failure)) >= wanted_size
         sharpness = _sharpen(costs, present, now.sharpness, wanted_size)
-        stalls = jnp.where(has_floor(jnp.sort(costs)), now.stalls + 1, 0)
+        stalls = jnp.where(has_floor(sort(costs)), now.stalls + 1, 0)
         room = spent + self.burn_in + self._length <= int(_ADAPTING_SHARE * plan.max_batches)
         ends = arrived | ~room | (now.level + 1 >= self.max_levels) | (stalls >= _MAX_STALLS)
 

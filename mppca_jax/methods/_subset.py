@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from .. import _checks
-from .._numerics import divide, normalize, select, when
+from .._numerics import divide, normalize, select, sort, when
 from .._status import Status
 from ._base import Method, Outcome, Plan, first_status, next_threshold, require_budget
 from ._chains import Chains, chain_length, count_chains
@@ -122,7 +122,7 @@ class SubsetSimulation(Method):
     def _level(self, plan: Plan, state: SubsetState, key: PRNGKeyArray) -> SubsetState:
         chains, descent, costs = state.chains, state.descent, state.chains.costs
         threshold, moving = next_threshold(
-            jnp.sort(costs), max(round(self.elite_fraction * len(costs)), 1), 1
+            sort(costs), max(round(self.elite_fraction * len(costs)), 1), 1
         )
         room = (state.num_batches + self._length <= plan.max_batches) & (
             descent.level + 1 < self.max_levels

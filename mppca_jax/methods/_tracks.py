@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float, Int
 
-from .._numerics import divide
+from .._numerics import divide, sort
 from ._base import next_threshold
 
 # With more margins than this, only their minimum is followed.
@@ -118,13 +118,3 @@ class Tracks(eqx.Module):
         return type(self)(
             threshold, log_probability, lowest, stalls, following
         ), log_weights + balance
-
-
-def sort(values: Float[Array, "... n"]) -> Float[Array, "... n"]:
-    """Sort finite floats by their bits: XLA's CPU sort is several times faster on integers."""
-    integer = jnp.dtype(f"int{8 * values.dtype.itemsize}")
-
-    def flip(bits: Array) -> Array:
-        return jnp.where(bits < 0, bits ^ jnp.iinfo(integer).max, bits)
-
-    return flip(jnp.sort(flip(values.view(integer)), stable=False)).view(values.dtype)

@@ -33,10 +33,10 @@ def without(rows: Array, orthonormal: Array) -> Array:
     return rows - matmul(matmul(rows, orthonormal.T), orthonormal)
 
 
-def noise_edges(dim: Array | int, size: Array) -> tuple[Array, Array]:
+def noise_edges(dim: Array | int, size: Array, margin: float = _EDGE_MARGIN) -> tuple[Array, Array]:
     """The range of the sample eigenvalues of unit noise (Marchenko and Pastur), with a margin."""
     ratio = jnp.sqrt(jnp.asarray(dim, size.dtype) / jnp.maximum(size, 1e-3))
-    return jnp.maximum(1 - ratio, 0) ** 2 / _EDGE_MARGIN, (1 + ratio) ** 2 * _EDGE_MARGIN
+    return jnp.maximum(1 - ratio, 0) ** 2 / margin, (1 + ratio) ** 2 * margin
 
 
 def axes(
