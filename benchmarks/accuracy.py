@@ -10,7 +10,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.stats import norm
+from scipy.stats import chi2, norm
 
 import mppca_jax as mj
 from mppca_jax.bench import _cases, _config, _experiment, _table, _trials
@@ -74,7 +74,7 @@ def large():
     # The default gives up on sdof_d1501, and advises subset simulation.
     advised = sdof.options | {"method": mj.SubsetSimulation()}
     return [
-        dataclasses.replace(linear, seeds=range(10)),
+        linear,
         dataclasses.replace(sdof, seeds=range(3)),
         dataclasses.replace(sdof, method="subset simulation", options=advised, seeds=range(10)),
     ]
@@ -91,18 +91,32 @@ def rank0():
     ]
 
 
+def planes(distances, dim, reduce=jnp.min):
+    """Planes in random orthogonal directions: their cost, its dimension and its probability."""
+    normals = np.random.default_rng(0).normal(size=(dim, 40))
+    directions, distances = np.linalg.qr(normals)[0].T[: len(distances)], np.array(distances)
+
+    def cost(u):
+        return reduce(jnp.asarray(distances, u.dtype) - jnp.asarray(directions, u.dtype) @ u)
+
+    return cost, dim, 1 - np.prod(norm.cdf(distances))
+
+
 def many_modes():
-    """Where the default is weakest: equal planes in random directions, hidden in a scalar cost."""
-    directions = np.linalg.qr(np.random.default_rng(0).normal(size=(100, 40)))[0].T
-
-    def planes(count, reduce):
-        def cost(u):
-            return reduce(4.2 - jnp.asarray(directions[:count], u.dtype) @ u)
-
-        label = f"{count} planes, " + ("scalar" if reduce is jnp.min else "margins")
-        return case(label, cost, 100, 1 - norm.cdf(4.2) ** count, 60_000, 30)
-
-    return [planes(8, jnp.min), planes(16, jnp.min), planes(16, jnp.ravel)]
+    """Where the default is weakest."""
+    sphere = (lambda u: 5.5 - jnp.linalg.norm(u[:5])), 30, chi2.sf(5.5**2, 5)
+    return [
+        case(label, *problem, budget, 30)
+        for label, problem, budget in [
+            ("8 planes, scalar", planes([4.2] * 8, 100), 60_000),
+            ("10 planes, scalar", planes([4.5] * 10, 40), 40_000),
+            ("16 planes, scalar", planes([4.2] * 16, 100), 60_000),
+            ("16 planes, margins", planes([4.2] * 16, 100, jnp.ravel), 60_000),
+            ("7 unequal planes, to 5%", planes(np.linspace(4.8, 5.2, 7), 60), None),
+            ("5 planes and 30 negligible ones", planes([3.5] * 5 + [5.5] * 30, 50), 60_000),
+            ("a sphere in 5 of the inputs", sphere, 40_000),
+        ]
+    ]
 
 
 def openturns():

@@ -11,6 +11,7 @@ from scipy.stats import norm
 from sklearn.mixture import GaussianMixture
 
 import mppca_jax as mj
+from mppca_jax import _random
 from mppca_jax.evaluation._traced import evaluate
 from mppca_jax.inputs._inputs import as_inputs
 from mppca_jax.problems import F16GCAS, Branches, Oscillator, Scalar
@@ -60,16 +61,18 @@ def overhead(problem, **options):
     result = run()
     size = result.failures.x.shape[1]
 
-    def draw(key):
-        return evaluate(
-            problem, as_inputs(problem.dim), jax.random.normal(key, (size, problem.dim))
-        )
-
     keys = jax.random.split(KEY, int(result.num_evaluations) // size)
+
+    def baseline(normal):
+        def draw(key):
+            return evaluate(problem, as_inputs(problem.dim), normal(key, (size, problem.dim)))
+
+        return jitted(lambda keys: jax.lax.map(draw, keys), keys)
+
     times = alternate(
-        {"run": run, "baseline": jitted(lambda keys: jax.lax.map(draw, keys), keys)}, 41
+        {"run": run, "baseline": baseline(jax.random.normal), "own": baseline(_random.normal)}, 41
     )
-    return ratio(times, "run", "baseline")
+    return ratio(times, "run", "baseline") | {"own_ratio": times["run"] / times["own"]}
 
 
 def numpy_branches(x):
@@ -132,7 +135,8 @@ def em_iteration():
         {
             "ours": lambda: [step() for _ in range(20)],
             "sklearn": lambda: full._m_step(data, full._e_step(data)[1]),
-        }
+        },
+        21,
     )
     times = ratio(alternate({"ours": step, "products": products}, 41), "ours", "products")
     return times | {
@@ -152,7 +156,7 @@ def compiling():
         return compile_once
 
     big = {"max_evaluations": 10**8, "method": mj.CrossEntropy(max_levels=200)}
-    return ratio(alternate({"default": cold(), "huge": cold(**big)}, 3), "huge", "default")
+    return ratio(alternate({"default": cold(), "huge": cold(**big)}, 7), "huge", "default")
 
 
 def vmapped():
@@ -171,7 +175,7 @@ def vmapped():
             "vmap": jitted(jax.vmap(probability(40)), keys),
             "high_cap": jitted(jax.vmap(probability(200)), keys),
         },
-        15,
+        41,
     )
     return ratio(times, "vmap", "loop") | {"cap_ratio": times["high_cap"] / times["vmap"]}
 

@@ -9,7 +9,7 @@ import pytest
 from scipy.stats import norm
 
 import mppca_jax as mj
-from benchmarks.accuracy import misleading
+from benchmarks.accuracy import misleading, planes
 from mppca_jax.methods import Outcome
 from mppca_jax.problems import Branches, Scalar
 
@@ -61,6 +61,15 @@ def test_margin_with_too_many_modes_is_not_passed_over(key):
         return jnp.array([4.5 - z[0], 5.1 - jnp.max(z[1:])])
 
     assert not quietly(mj.estimate, cost, 101, key=key, max_evaluations=36_000).ok
+
+
+def test_run_that_finds_only_some_of_many_modes_is_not_ok():
+    cost, dim, truth = planes([4.5] * 10, 40)
+    run = jax.jit(lambda key: mj.estimate(cost, dim, key=key, max_evaluations=40_000))
+    results = [run(jax.random.key(seed)) for seed in range(8)]
+    low = [result for result in results if result.probability < 0.85 * truth]
+    assert low
+    assert not any(result.ok for result in low)
 
 
 def test_papers_collapsing_gmm_is_not_ok(key):

@@ -168,7 +168,7 @@ class CrossEntropy(_fitting.MixtureMethod):
             first_status(
                 (search.unresolved != Status.OK.value, search.unresolved), (lost, Status.STALLED)
             ),
-            missed=search.swamped,
+            missed=search.swamped | search.left_a_mode(tally.num_strays),
             saw_failure=jnp.any(jnp.isfinite(search.witness_log_weights)),
             num_plain=state.num_plain,
             proposal=_fitting.public(sampler),

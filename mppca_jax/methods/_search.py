@@ -26,6 +26,8 @@ _REACHING, _PROBING_A_CROWD, _REFINING, _PROBING_AGAIN = 0.8, 0.75, 0.67, 0.5
 _MAX_PROBES = 4
 # Shares of a probe's samples. By design 4.5% fail in a mode as likely as the known ones.
 _NOTABLE, _PLENTY, _CROWDED, _SWAMPED = 0.02, 0.05, 0.12, 0.3
+# About a third of a probe's failures last as witnesses, so this share is some 4% of them.
+_MANY_MODES, _STRAY_SHARE = 5, 0.015
 # A component with less than this share of its margin's probability is dropped.
 _LEAST_SHARE = 1e-4
 
@@ -166,6 +168,17 @@ class Search(eqx.Module):
         levels go well. Slow levels and such a probe together are the mark of very many modes.
         """
         return self.slowed & (self.novel_rate > _SWAMPED)
+
+    def left_a_mode(self, num_strays: Array) -> Array:
+        """Whether a probe's failures lie outside the proposal, in a system of many modes.
+
+        In high dimension a probe's weights say nothing, so its failures can only be counted. Where
+        modes are few, strays come from unlikely side modes. Where many matter, so may theirs.
+        """
+        many = jnp.sum(self.model.weights > 0.01) >= _MANY_MODES
+        probe_failures = jnp.minimum(jnp.sum(self.probe_rates), 1) * len(self.witnesses)
+        notable = num_strays > jnp.maximum(_STRAY_SHARE * probe_failures, _LEAST_FAILURES / 2)
+        return many & (probe_failures > 0) & notable
 
     def lost_a_margin(self, log_probability: Array, effective_sizes: Array) -> Array:
         """Whether a margin that a probe saw failing was let go, neither sampled nor ruled out."""

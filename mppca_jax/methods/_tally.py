@@ -160,6 +160,11 @@ class Tally(eqx.Module):
         heavy = self.log_probabilities[0] + jnp.log(tolerance * self.num_samples)
         return self._mass_above(heavy) > tolerance
 
+    @property
+    def num_strays(self) -> Float[Array, ""]:
+        """How many witnesses lie where the final proposal is even thinner than the prior."""
+        return jnp.sum(jnp.isfinite(self.witness_masses) & (self.witness_weights > 0), dtype=float)
+
     def outcome(
         self,
         plan: Plan,
