@@ -121,7 +121,14 @@ def em_iteration():
         jnp.eye(components, dim) * 4, size // components, axis=0
     )
     model = mj.MPPCA.fit(x, key=KEY, num_components=components, rank=rank, max_iterations=2)
-    step = jitted(_mixture.em_step, model, x, jnp.full(size, 1 / size), jnp.full(dim, 1e-12))
+    step = jitted(
+        _mixture.em_step,
+        model,
+        x,
+        jnp.sum(x**2, axis=1),
+        jnp.full(size, 1 / size),
+        jnp.full(dim, 1e-12),
+    )
     directions, factors = (
         jnp.ones((components * (rank + 1), dim)),
         jnp.ones((components * (rank + 1), size)),

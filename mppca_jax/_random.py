@@ -41,6 +41,8 @@ def _counters(shape: tuple[int, ...]) -> Array:
 
 
 def _bits(key: Array, width: int, shape: tuple[int, ...]) -> Array:
+    if math.prod(shape) > 2**32:
+        return threefry_prng_impl.random_bits(key, width, shape)
     left, right = _hash(key, _counters(shape))
     if width == 64:
         return left.astype(np.uint64) << 32 | right.astype(np.uint64)
@@ -50,29 +52,42 @@ def _bits(key: Array, width: int, shape: tuple[int, ...]) -> Array:
 _WRITTEN_OUT = define_prng_impl(
     key_shape=(2,),
     seed=threefry_prng_impl.seed,
-    split=threefry_prng_impl.split,
-    fold_in=threefry_prng_impl.fold_in,
+    split=lambda key, shape: jnp.stack(_hash(key, _counters(shape)), axis=-1),
+    fold_in=lambda key, data: jnp.stack(_hash(key, data)),
     random_bits=_bits,
 )
 
 
-def _draw(sampler: Callable, key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Array:
-    threefry = jax.random.key_impl(key) == "threefry2x32" and math.prod(shape) <= 2**32
-    if jax.default_backend() != "cpu" or not threefry:
-        return sampler(key, shape, dtype)
+def _written_out(function: Callable[..., Array], key: PRNGKeyArray, *arguments: Any) -> Array:
+    if jax.default_backend() != "cpu" or jax.random.key_impl(key) != "threefry2x32":
+        return function(key, *arguments)
+
+    def compute() -> Array:
+        own = jax.random.wrap_key_data(jax.random.key_data(key), impl=_WRITTEN_OUT)
+        return function(own, *arguments)
+
     # A branch that is always taken keeps the hash in a kernel of its own. Otherwise XLA repeats it
     # in each kernel that uses the values, and in some of them it takes exponential time to compile.
-    return lax.cond(
-        lax.optimization_barrier(True),
-        lambda data: sampler(jax.random.wrap_key_data(data, impl=_WRITTEN_OUT), shape, dtype),
-        lambda data: jnp.zeros_like(data, dtype, shape),
-        jax.random.key_data(key),
-    )
+    like = jax.eval_shape(compute)
+    return lax.cond(lax.optimization_barrier(True), compute, lambda: jnp.zeros_like(like))
 
 
 def normal(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any = float) -> Array:
-    return _draw(jax.random.normal, key, shape, dtype)
+    return _written_out(jax.random.normal, key, shape, dtype)
 
 
 def uniform(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any = float) -> Array:
-    return _draw(jax.random.uniform, key, shape, dtype)
+    return _written_out(jax.random.uniform, key, shape, dtype)
+
+
+def _derived(function: Callable, key: PRNGKeyArray, argument: Any) -> PRNGKeyArray:
+    data = _written_out(lambda key: jax.random.key_data(function(key, argument)), key)
+    return jax.random.wrap_key_data(data, impl=jax.random.key_impl(key))
+
+
+def split(key: PRNGKeyArray) -> PRNGKeyArray:
+    return _derived(jax.random.split, key, 2)
+
+
+def fold_in(key: PRNGKeyArray, data: Array) -> PRNGKeyArray:
+    return _derived(jax.random.fold_in, key, data)

@@ -50,7 +50,7 @@ def approx(expected, **tolerances):
 
 @contextlib.contextmanager
 def optimized():
-    """Compile as users do. Subprocesses always do."""
+    """Compile as users do."""
     jax.config.update("jax_disable_most_optimizations", False)
     try:
         yield

@@ -9,7 +9,7 @@ from scipy.stats import norm
 
 import mppca_jax as mj
 
-from .helpers import approx, assert_holds, quietly
+from .helpers import approx, assert_holds, optimized, quietly
 
 COSTS = {
     "always": lambda u: u[0] - 5000,
@@ -54,6 +54,7 @@ class Chosen(eqx.Module):
         return jax.lax.switch(self.index, list(COSTS.values()), u)
 
 
+@optimized()
 def run(name, method, seed=0, budget=BUDGET):
     cost = Chosen(jnp.asarray(list(COSTS).index(name)))
     result = quietly(

@@ -146,7 +146,9 @@ def test_em_never_lowers_the_likelihood(start, seed):
         weights = jnp.asarray(rng.dirichlet(np.full(200, 3.0)))
         model, likelihoods = start(jax.random.key(seed), x[:3], jnp.asarray(4.0)), []
         for _ in range(15):
-            model, likelihood = jax.jit(_mixture.em_step)(model, x, weights, jnp.full(7, 1e-12))
+            model, likelihood = jax.jit(_mixture.em_step)(
+                model, x, jnp.sum(x**2, axis=1), weights, jnp.full(7, 1e-12)
+            )
             likelihoods.append(float(likelihood))
     assert np.diff(likelihoods).min() > -1e-9
     assert likelihoods[-1] > likelihoods[0]

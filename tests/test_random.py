@@ -26,6 +26,13 @@ def test_numbers_are_those_of_jax(dtype, shape):
     np.testing.assert_allclose(ours[1], theirs[1], rtol=50 * np.finfo(dtype).eps)
 
 
+@pytest.mark.parametrize("kind", ["threefry2x32", "rbg"])
+def test_derived_keys_are_those_of_jax(kind):
+    key = jax.random.key(3, impl=kind)
+    assert jnp.all(_random.split(key) == jax.random.split(key))
+    assert _random.fold_in(key, jnp.asarray(7)) == jax.random.fold_in(key, 7)
+
+
 def test_other_kinds_of_key_are_left_to_jax():
     key = jax.random.key(3, impl="rbg")
     np.testing.assert_array_equal(_random.uniform(key, (9,)), jax.random.uniform(key, (9,)))

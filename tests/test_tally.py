@@ -12,6 +12,7 @@ from scipy import stats
 import mppca_jax as mj
 from mppca_jax._numerics import pick, sort
 from mppca_jax.methods import Failures, Plan
+from mppca_jax.methods._base import next_threshold
 from mppca_jax.methods._tally import Tally, pareto_shape
 
 from .helpers import approx, optimized
@@ -111,3 +112,18 @@ def test_pick_inverts_the_cumulative_sum(size, count):
     np.testing.assert_array_equal(
         pick(jnp.asarray(weights, float), jnp.asarray(uniforms)), expected
     )
+
+
+@pytest.mark.parametrize(
+    ("costs", "wanted", "threshold"),
+    [
+        ([1, 2, 3, 4, 5, 6], 2, 2),
+        ([1, 2, 3, 4, 5, 6], 6, 6),
+        ([1, 2, 2, 2, 5, 6], 2, 2),
+        ([1, 2, 2, 2, 2, 6], 2, 1),
+        ([2, 2, 2, 2, 2, 6], 2, 2),
+        ([-3, -1, 3, 4, 5, 6], 2, 0),
+    ],
+)
+def test_threshold_steps_below_a_plateau(costs, wanted, threshold):
+    assert next_threshold(jnp.array(costs, float), wanted, 1)[0] == threshold

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
+from jax.core import eval_jaxpr
 from jax.custom_batching import sequential_vmap
 
 Tree = TypeVar("Tree")
@@ -21,7 +22,7 @@ def in_turn(function: Callable[[], Tree]) -> Tree:
     if jax.default_backend() != "cpu" or jax.device_count() > 1:
         return function()
     traced, shapes = jax.make_jaxpr(function, return_shape=True)()
-    call = functools.partial(jax.core.eval_jaxpr, traced.jaxpr)
+    call = functools.partial(eval_jaxpr, traced.jaxpr)
     # Callbacks, checks, references and sums over the members all need the ordinary `vmap`.
     leaves = call(traced.consts) if traced.effects else _looped(list(traced.consts), call=call)
     return jax.tree.unflatten(jax.tree.structure(shapes), leaves)

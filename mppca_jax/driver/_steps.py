@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .. import _checks
+from .. import _checks, _random
 from .._numerics import matmul, when
 from .._result import Result, UnreliableEstimateWarning
 from .._status import Status
@@ -122,12 +122,13 @@ def active(job: Job, carry: Carry) -> Array:
 
 def propose(job: Job, carry: Carry) -> Float[Array, "batch dim"]:
     return job.method.propose(
-        job.plan, carry.state, jax.random.fold_in(job.key, 2 * carry.num_batches)
+        job.plan, carry.state, _random.fold_in(job.key, 2 * carry.num_batches)
     )
 
 
 def absorb(job: Job, carry: Carry, x: Array, margins: Float[Array, "batch margins"]) -> Carry:
     invalid = jnp.any(jnp.isnan(margins), axis=1)
+    num_invalid = jnp.sum(invalid, dtype=float).astype(int)  # XLA sums floats in fewer kernels
     # Outside the branch, so that the compiler shares it with a method that needs it anyway.
     log_weights = job.method.log_weights(carry.state, x)
 
@@ -136,15 +137,12 @@ def absorb(job: Job, carry: Carry, x: Array, margins: Float[Array, "batch margin
         heaviest = jnp.max(jnp.where(invalid, log_weights, -jnp.inf))
         return jnp.where(carry.num_nan > 0, seen[0], first), jnp.maximum(seen[1], heaviest)
 
-    example, log_weight = when(
-        jnp.any(invalid), note_nan, (carry.nan_example, carry.nan_log_weight)
-    )
+    example, log_weight = when(num_invalid > 0, note_nan, (carry.nan_example, carry.nan_log_weight))
     huge = jnp.finfo(margins.dtype).max / 8
     margins = jnp.clip(jnp.where(jnp.isnan(margins), -huge, margins), -huge, huge)
-    key = jax.random.fold_in(job.key, 2 * carry.num_batches + 1)
+    key = _random.fold_in(job.key, 2 * carry.num_batches + 1)
     state = job.method.update(job.plan, carry.state, x, margins, key)
-    num_nan = carry.num_nan + jnp.sum(invalid, dtype=int)
-    return Carry(state, carry.num_batches + 1, num_nan, example, log_weight)
+    return Carry(state, carry.num_batches + 1, carry.num_nan + num_invalid, example, log_weight)
 
 
 def finish(job: Job, carry: Carry) -> Result:

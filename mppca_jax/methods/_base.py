@@ -145,8 +145,10 @@ def next_threshold(
     On a plateau the threshold moves below it, provided that `least` samples lie there.
     """
     quantile = ordered[wanted - 1]
-    tied = jnp.sum(ordered <= quantile) > (len(ordered) + wanted) // 2
-    below = jnp.sum(ordered < quantile)
+    tied = (wanted < len(ordered)) & (
+        ordered[jnp.minimum((len(ordered) + wanted) // 2, len(ordered) - 1)] <= quantile
+    )
+    below = jnp.argmax(ordered >= quantile)
     threshold = jnp.where(tied, ordered[jnp.maximum(below - 1, 0)], quantile)
     flat = (quantile > 0) & ((tied & (below < least)) | has_floor(ordered))
     return jnp.maximum(threshold, 0), ~flat

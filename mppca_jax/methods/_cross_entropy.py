@@ -118,7 +118,7 @@ class CrossEntropy(_fitting.MixtureMethod):
         before, log_weights = state.search, self.log_weights(state, x)
         costs = jnp.min(margins, axis=1)
         # When every sample of the prior fails, that batch is the estimate.
-        certain = (before.level == 0) & (before.prior_share == 1) & jnp.all(costs <= 0)
+        certain = (before.level == 0) & (before.prior_share == 1) & (jnp.max(costs) <= 0)
         final = (before.stage == FINAL) | certain
         search, row = when(
             ~final,
@@ -169,7 +169,7 @@ class CrossEntropy(_fitting.MixtureMethod):
                 (search.unresolved != Status.OK.value, search.unresolved), (lost, Status.STALLED)
             ),
             missed=search.swamped | search.left_a_mode(tally.num_strays),
-            saw_failure=jnp.any(jnp.isfinite(search.witness_log_weights)),
+            saw_failure=jnp.max(search.witness_log_weights) > -jnp.inf,
             num_plain=state.num_plain,
             proposal=_fitting.public(sampler),
             history=state.history,

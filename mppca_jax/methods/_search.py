@@ -105,7 +105,7 @@ class Search(eqx.Module):
         values, probing = followed(margins), self.stage == PROBE
         failed = jnp.min(values, axis=0) <= 0
         failure_log_weights = jnp.where(failed, log_weights, -jnp.inf)
-        found = jnp.sum(failed) >= min(_LEAST_FAILURES, len(x) // 20 + 1)
+        found = jnp.sum(failed, dtype=float) >= min(_LEAST_FAILURES, len(x) // 20 + 1)
         log_failure = jnp.where(
             found, jax.nn.logsumexp(failure_log_weights) - jnp.log(len(x)), -jnp.inf
         )

@@ -1,7 +1,6 @@
 """An MPPCA with defensive components, which keep the importance weights bounded."""
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -53,7 +52,7 @@ class Defended(eqx.Module):
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int]) -> Float[Array, "n dim"]:
         flat, count = self.flattened(), self.core.num_components
-        choice_key, noise_key = jax.random.split(key)
+        choice_key, noise_key = _random.split(key)
         choice = pick(flat.weights, _random.uniform(choice_key, shape))
         noise = _random.normal(noise_key, (*shape, flat.dim))
         component = jnp.where(choice < count, choice, choice - count)
@@ -64,12 +63,10 @@ class Defended(eqx.Module):
 
     def log_prob(self, x: Float[Array, "n dim"]) -> Float[Array, " n"]:
         core, variance = self.core, self.prior_scale**2
-        prior = -0.5 * (
-            jnp.sum(x**2, axis=1) / variance + core.dim * (jnp.log(variance) + LOG_TWO_PI)
-        )
-        products = project(core, x)
+        lengths, products = jnp.sum(x**2, axis=1), project(core, x)
+        prior = -0.5 * (lengths / variance + core.dim * (jnp.log(variance) + LOG_TWO_PI))
         twins = [
-            log_density(core, *centred(core, x, products, reach), variances)
+            log_density(core, *centred(core, lengths, products, reach), variances)
             for reach, variances in ((1, core.variances), (self.twin_reach, self._wide_variances()))
         ]
         joint = jnp.log(self.flattened().weights)[:, None] + jnp.concatenate([*twins, prior[None]])

@@ -61,7 +61,7 @@ class GMM(_mixture.Mixture):
 
         return lax.fori_loop(0, self.num_components, fill, noise)
 
-    def _expect(self, x: Array) -> tuple[Array, Any]:
+    def _expect(self, x: Array, lengths: Array) -> tuple[Array, Any]:
         def log_density(component: tuple[Array, Array]) -> Array:
             mean, cholesky = component
             inverse = solve_triangular(cholesky, jnp.eye(self.dim, dtype=x.dtype), lower=True)

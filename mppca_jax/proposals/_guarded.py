@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .. import _random
 from .._numerics import divide, effective_size, einsum, matmul, normalize, relative_weights, when
 from . import _clustering, _linalg, _regression, _subspace
 from ._gmm import GMM
@@ -56,7 +57,7 @@ def fit(
         repeats: how many of the samples are worth one independent sample.
         bold: report clusters on weaker evidence, for a caller that will test them afterwards.
     """
-    subspace_key, seed_key = jax.random.split(key)
+    subspace_key, seed_key = _random.split(key)
     member, even = jnp.isfinite(log_weights), _evened(log_weights)
     size = effective_size(even) / repeats
     used = previous.weights > 0
@@ -158,7 +159,7 @@ def _cluster(
 
     # The second round reuses the slots that merging freed.
     (centres, sizes), _ = lax.scan(
-        regroup, (centres, given.astype(points.dtype)), jax.random.split(key)
+        regroup, (centres, given.astype(points.dtype)), _random.split(key)
     )
     closeness = _clustering.closeness(points, centres) + jnp.log(sizes)[:, None]
     return normalize(relative_weights(closeness, axis=0), axis=0)

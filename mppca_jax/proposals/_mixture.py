@@ -40,7 +40,8 @@ class Mixture(eqx.Module):
 
     @eqx.filter_jit
     def _log_prob(self, x: Array) -> Array:
-        joint, _ = self._expect(x.reshape(-1, self.dim).astype(self.means.dtype))
+        rows = x.reshape(-1, self.dim).astype(self.means.dtype)
+        joint, _ = self._expect(rows, jnp.sum(rows**2, axis=1))
         return jax.nn.logsumexp(joint, axis=0).reshape(x.shape[:-1])
 
     def sample(
@@ -63,8 +64,11 @@ class Mixture(eqx.Module):
         """Turn standard normal rows into samples of the given components."""
 
     @abc.abstractmethod
-    def _expect(self, x: Array) -> tuple[Float[Array, "components n"], Any]:
-        """log(weight x density) for each component and row, and what `_maximize` can reuse."""
+    def _expect(self, x: Array, lengths: Array) -> tuple[Float[Array, "components n"], Any]:
+        """log(weight x density) for each component and row, and what `_maximize` can reuse.
+
+        `lengths` are the rows' squared lengths, which EM computes only once.
+        """
 
     @abc.abstractmethod
     def _maximize(self, x: Array, shares: Array, reused: Any, floor: Array) -> Self:
@@ -91,9 +95,11 @@ def checked_data(x: Any, weights: Any) -> tuple[Array, Array]:
     return x, weights
 
 
-def em_step(model: Model, x: Array, weights: Array, floor: Array) -> tuple[Model, Array]:
+def em_step(
+    model: Model, x: Array, lengths: Array, weights: Array, floor: Array
+) -> tuple[Model, Array]:
     """The next model, and the mean log-likelihood of this one. `weights` sum to 1."""
-    joint, reused = model._expect(x)
+    joint, reused = model._expect(x, lengths)
     relative = relative_weights(joint, axis=0)
     total = jnp.sum(relative, axis=0)
     likelihood = jnp.sum(jnp.where(weights > 0, weights * (jnp.max(joint, 0) + jnp.log(total)), 0))
@@ -134,6 +140,7 @@ def fit(
     nearest = _clustering.nearest(x.T, means)
     spread = matmul(weights, (x - matmul(nearest.T, means)) ** 2)
     model = start(start_key, means, jnp.mean(spread + floor), *shape[1:])
+    lengths = jnp.sum(x**2, axis=1)
 
     def unsettled(carry: tuple) -> Array:
         _, iteration, last, before = carry
@@ -142,7 +149,7 @@ def fit(
 
     def iterate(carry: tuple) -> tuple:
         model, iteration, last, _ = carry
-        model, likelihood = em_step(model, x, weights, floor)
+        model, likelihood = em_step(model, x, lengths, weights, floor)
         return model, iteration + 1, likelihood, last
 
     zero = jnp.zeros((), x.dtype)

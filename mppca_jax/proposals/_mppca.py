@@ -78,8 +78,8 @@ class MPPCA(_mixture.Mixture):
             self, noise, component, self.variances[component], self.noise_variance[component]
         )
 
-    def _expect(self, x: Array) -> tuple[Array, Any]:
-        distances, coordinates = centred(self, x, project(self, x))
+    def _expect(self, x: Array, lengths: Array) -> tuple[Array, Any]:
+        distances, coordinates = centred(self, lengths, project(self, x))
         # |x|^2 - 2 x.m + |m|^2 cancels when a mean is far from 0 for its spread.
         far = jnp.any(jnp.sum(self.means**2, axis=1) > (1e3 + self.dim) * self.noise_variance)
         distances = when(
@@ -157,11 +157,11 @@ def project(model: MPPCA, x: Array) -> Float[Array, "components 1+rank n"]:
 
 
 def centred(
-    model: MPPCA, x: Array, products: Array, reach: Array | float = 1
+    model: MPPCA, lengths: Array, products: Array, reach: Array | float = 1
 ) -> tuple[Array, Array]:
-    """|x - c m|^2 and [m U]^T (x - c m) from the output of `project`, where c is `reach`."""
+    """|x - c m|^2 and [m U]^T (x - c m) from |x|^2 and `project`, where c is `reach`."""
     offsets = reach * jnp.sum(_directions(model) * model.means[:, None], axis=2, keepdims=True)
-    distances = jnp.sum(x**2, axis=1) + reach * (offsets[:, 0] - 2 * products[:, 0])
+    distances = lengths + reach * (offsets[:, 0] - 2 * products[:, 0])
     return distances, products - offsets
 
 
