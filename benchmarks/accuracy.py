@@ -74,7 +74,7 @@ def large():
     # The default gives up on sdof_d1501, and advises subset simulation.
     advised = sdof.options | {"method": mj.SubsetSimulation()}
     return [
-        linear,
+        dataclasses.replace(linear, seeds=range(10)),
         dataclasses.replace(sdof, seeds=range(3)),
         dataclasses.replace(sdof, method="subset simulation", options=advised, seeds=range(10)),
     ]

@@ -45,6 +45,12 @@ def percent(value):
     return number(value, ".1%" if abs(value) < 1 else ",.0%")
 
 
+def lowest_ok(case):
+    """The relative error of the lowest estimate that passed every check."""
+    trials = zip(case["trials"]["probability"], case["trials"]["status"], strict=True)
+    return min((p / case["reference"] - 1 for p, status in trials if status == "OK"), default=None)
+
+
 def published():
     """The paper's rows, with its relative RMSE restated against our reference values."""
     paper, ours = json.loads((HERE / "published.json").read_text()), cases("paper")
@@ -63,7 +69,7 @@ def pages():
         trim_blocks=True,
         keep_trailing_newline=True,
     )
-    templates.filters |= {"f": number, "percent": percent}
+    templates.filters |= {"f": number, "percent": percent, "lowest_ok": lowest_ok}
     accuracy = cases("accuracy_small", "accuracy_f16", "accuracy_large")
     margins = np.array(accuracy["F-16, two margins, 70k", "default"]["trials"]["margins"])
     values = {
