@@ -9,7 +9,7 @@ from sklearn.decomposition import PCA
 from sklearn.mixture import GaussianMixture
 
 import mppca_jax as mj
-from mppca_jax.proposals import _guarded, _mixture, _regression
+from mppca_jax.proposals import _guarded, _linalg, _mixture, _regression
 from mppca_jax.proposals._defended import Defended
 from mppca_jax.proposals._gmm import isotropic
 from mppca_jax.proposals._mppca import _start, standard_normal
@@ -259,3 +259,13 @@ def test_slopes_match_least_squares():
 def test_bad_data_are_refused(key, x, weights, settings, message):
     with pytest.raises(ValueError, match=message):
         mj.MPPCA.fit(x, weights, key=key, **{"num_components": 1, "rank": 1} | settings)
+
+
+@pytest.mark.parametrize("size", [5, 40])
+def test_eigh_matches_numpy_on_singular_matrices_too(size):
+    rows = np.random.default_rng(0).normal(size=(2, size, size - 2))
+    matrices = rows @ rows.transpose(0, 2, 1) / size
+    values, vectors = map(np.asarray, _linalg.eigh(jnp.asarray(matrices)))
+    np.testing.assert_allclose(values, np.linalg.eigvalsh(matrices), atol=1e-5)
+    np.testing.assert_allclose(matrices @ vectors, vectors * values[:, None], atol=1e-5)
+    np.testing.assert_allclose(vectors[0].T @ vectors[0], np.eye(size), atol=1e-5)

@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import sequential_vmap
+from jax.lax import linalg
 from jaxtyping import Array
 
 
@@ -26,7 +27,19 @@ def _one_at_a_time(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
     return apply
 
 
+def _eigh(matrix: Array) -> tuple[Array, Array]:
+    """`jnp.linalg.eigh` for a positive semi-definite matrix.
+
+    Above 25 rows, LAPACK's routine can wake OpenBLAS's threads, which then spin on the simulator's
+    cores for a tenth of a second. The singular value decomposition by QR leaves them asleep.
+    """
+    if jax.default_backend() != "cpu" or len(matrix) <= 25:
+        return jnp.linalg.eigh(matrix)
+    vectors, values, _ = linalg.svd((matrix + matrix.T) / 2, algorithm=linalg.SvdAlgorithm.QR)
+    return values[::-1], vectors[:, ::-1]
+
+
 cholesky = _one_at_a_time(jnp.linalg.cholesky)
-eigh = _one_at_a_time(jnp.linalg.eigh)
+eigh = _one_at_a_time(_eigh)
 qr = _one_at_a_time(jnp.linalg.qr)
 svd = _one_at_a_time(functools.partial(jnp.linalg.svd, full_matrices=False))
