@@ -1,7 +1,7 @@
 """JAX's own random numbers, bit for bit, drawn in one pass over memory.
 
 On a CPU, JAX runs the Threefry hash as a loop that writes whole arrays in each of its five turns.
-Written out, the hash and the conversion to floats are one kernel, which is up to twice as fast.
+Written out, the hash and the conversion to floats are one kernel, which is about twice as fast.
 Other devices and other kinds of key are left to JAX.
 """
 

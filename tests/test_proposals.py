@@ -269,3 +269,7 @@ def test_eigh_matches_numpy_on_singular_matrices_too(size):
     np.testing.assert_allclose(values, np.linalg.eigvalsh(matrices), atol=1e-5)
     np.testing.assert_allclose(matrices @ vectors, vectors * values[:, None], atol=1e-5)
     np.testing.assert_allclose(vectors[0].T @ vectors[0], np.eye(size), atol=1e-5)
+
+
+def test_eigh_of_a_nan_returns():
+    assert jnp.all(jnp.isnan(_linalg.eigh(jnp.eye(34).at[3, 3].set(jnp.nan))[0]))

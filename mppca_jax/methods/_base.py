@@ -145,9 +145,8 @@ def next_threshold(
     On a plateau the threshold moves below it, provided that `least` samples lie there.
     """
     quantile = ordered[wanted - 1]
-    tied = (wanted < len(ordered)) & (
-        ordered[jnp.minimum((len(ordered) + wanted) // 2, len(ordered) - 1)] <= quantile
-    )
+    halfway = jnp.minimum((len(ordered) + wanted) // 2, len(ordered) - 1)
+    tied = (wanted < len(ordered)) & (ordered[halfway] <= quantile)
     below = jnp.argmax(ordered >= quantile)
     threshold = jnp.where(tied, ordered[jnp.maximum(below - 1, 0)], quantile)
     flat = (quantile > 0) & ((tied & (below < least)) | has_floor(ordered))

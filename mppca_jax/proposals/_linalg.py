@@ -35,8 +35,11 @@ def _eigh(matrix: Array) -> tuple[Array, Array]:
     """
     if jax.default_backend() != "cpu" or len(matrix) <= 25:
         return jnp.linalg.eigh(matrix)
-    vectors, values, _ = linalg.svd((matrix + matrix.T) / 2, algorithm=linalg.SvdAlgorithm.QR)
-    return values[::-1], vectors[:, ::-1]
+    # A NaN can make that routine loop for ever.
+    finite = jnp.isfinite(jnp.sum(matrix))
+    symmetric = jnp.where(finite, (matrix + matrix.T) / 2, 0)
+    vectors, values, _ = linalg.svd(symmetric, algorithm=linalg.SvdAlgorithm.QR)
+    return jnp.where(finite, values[::-1], jnp.nan), vectors[:, ::-1]
 
 
 cholesky = _one_at_a_time(jnp.linalg.cholesky)
