@@ -7,12 +7,20 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.extend.core import get_opaque_trace_state
 from jaxtyping import PRNGKeyArray
 
 
 def is_traced(tree: Any) -> bool:
     tracer = jax.core.Tracer  # pyright: ignore[reportAttributeAccessIssue]
     return any(isinstance(leaf, tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_tracing() -> bool:
+    """Whether a JAX transformation is under way, so that a closure may hold its tracers."""
+    with jax.core.eval_context():
+        outside = get_opaque_trace_state()
+    return get_opaque_trace_state() != outside
 
 
 def count(name: str, value: Any, minimum: int = 1) -> int:

@@ -13,6 +13,7 @@ from . import _checks
 from ._numerics import pick, relative_weights
 from ._status import Status
 from .methods import Failures, History
+from .methods._base import ROUTES
 from .proposals import GMM, MPPCA
 
 
@@ -32,6 +33,7 @@ class Result(eqx.Module):
         proposal: the density of the final samples, in standard normal space.
         num_nan: how many costs were NaN. They were counted as failures.
         nan_example: the first such input, in the user's variables.
+        num_gradients: how many gradients were taken. Each is 3 of `num_evaluations`.
         errors: for a black box, the input and error of each sample that could not be evaluated.
         num_retries: for a black box, the repeated calls, which `num_evaluations` leaves out.
         failures: weighted failing samples in standard normal space; see `sample_failures`.
@@ -58,6 +60,13 @@ class Result(eqx.Module):
     _variables: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
     errors: tuple[tuple[Any, str], ...] = eqx.field(static=True, default=())
     num_retries: int = eqx.field(static=True, default=0)
+    num_gradients: Int[Array, ""] = eqx.field(default_factory=lambda: jnp.zeros((), int))
+    route_code: Int[Array, ""] = eqx.field(default_factory=lambda: jnp.int32(0))
+
+    @property
+    def route(self) -> Any:
+        """What drew most of the estimate's samples, in words; its code under a trace or `vmap`."""
+        return ROUTES[int(self.route_code)] if self._is_single else self.route_code
 
     @property
     def ok(self) -> Bool[Array, ""]:
@@ -159,6 +168,10 @@ class Result(eqx.Module):
             ("95% interval", f"[{float(low):.4g}, {float(high):.4g}]"),
             ("evaluations", f"{int(self.num_evaluations):,}"),
         ]
+        if self.num_gradients:
+            rows.append(("gradients", f"{int(self.num_gradients):,}, counted as 3 evaluations each"))
+        if self.route_code:
+            rows.append(("route", self.route))
         if self.num_retries:
             rows.append(("retries", f"{self.num_retries:,}"))
         if 1 < len(self.margin_probabilities) <= 16:

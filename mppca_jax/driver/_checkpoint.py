@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..evaluation import BlackBox
-from ._run import Run
+from ._run import Ledger, Run
+from ._stepper import Stepper
 from ._steps import Job
 from ._storage import load
 
@@ -23,21 +24,21 @@ def resume(path: str | os.PathLike, job: Job, cost: Any) -> Run:
     """The run saved at `path`, or a new one if there is no such file."""
     description = describe((cost.function if isinstance(cost, BlackBox) else cost, job.inputs))
     if not Path(path).exists():
-        run = Run._of(job)
-        run._ledger.cost_description = description
-        return run
+        return Run._of(Stepper(job), Ledger(cost_description=description))
     run = load(path, inputs=job.inputs)
     if not isinstance(run, Run):
         raise ValueError(
             f"{path} holds a {type(run).__name__}, not a checkpoint. Choose another path."
         )
-    saved = run._job
+    saved = run._stepper.job
     same = {
         "method": eqx.tree_equal(saved.method, job.method),
         "key": np.array_equal(jax.random.key_data(saved.key), jax.random.key_data(job.key)),
-        "max_evaluations or target_cov": saved.with_margins(1).plan == job.with_margins(1).plan,
+        "max_evaluations or target_cov": (saved.plan.max_batches, saved.plan.target_cov)
+        == (job.limit // saved.plan.batch_size, job.plan.target_cov),
         "warm_start": describe(saved.warm_start) == describe(job.warm_start),
-        "cost or inputs": run._ledger.cost_description == description,
+        "cost or inputs": (run._ledger.cost_description, saved.plan.dim)
+        == (description, job.plan.dim),
     }
     for setting in (name for name, matches in same.items() if not matches):
         raise ValueError(

@@ -59,31 +59,33 @@ def estimate(
     job = _steps.make_job(
         as_inputs(inputs), key, method, max_evaluations, target_cov, warm_start, devices
     )
+    traced = _checks.is_traced((cost, job)) or _checks.is_tracing()
     if isinstance(cost, BlackBox) or checkpoint is not None:
         if mesh is not None:
             raise ValueError(
                 "mesh works only with a JAX cost and no checkpoint; a black box takes an executor."
             )
-        if _checks.is_traced((cost, job, jnp.zeros(()) + 1)):
+        if traced:
             raise ValueError(
                 "A black box or a checkpoint needs Python between batches: call estimate "
                 "outside jit and vmap."
             )
-        result = _host.run(cost, job, bool(progress), checkpoint)
+    compilable = None if isinstance(cost, BlackBox) else _compilable(cost, job)
+    if traced or mesh is not None:
+        result = _fused.run(compilable, job, mesh, bool(progress))
     else:
-        result = _with_traced_floats(
-            as_it_is_now(cost, job.inputs), lambda cost: _fused.run(cost, job, mesh, bool(progress))
-        )
+        result = _host.run(cost, compilable, job, bool(progress), checkpoint)
     return _steps.warn_if_unreliable(result)
 
 
-def _with_traced_floats(cost: Any, run: Callable[[Any], Result]) -> Result:
-    """Pass a module's Python floats as arrays, so that new values do not recompile."""
+def _compilable(cost: Any, job: _steps.Job) -> Any:
+    """The cost as it is now, with a module's floats as arrays, so that new ones do not compile."""
+    cost = as_it_is_now(cost, job.inputs)
     if not any(isinstance(leaf, float) for leaf in jax.tree.leaves(cost)):
-        return run(cost)
+        return cost
+    lifted = jax.tree.map(lambda leaf: jnp.asarray(leaf) if isinstance(leaf, float) else leaf, cost)
     try:
-        return run(
-            jax.tree.map(lambda leaf: jnp.asarray(leaf) if isinstance(leaf, float) else leaf, cost)
-        )
+        job.for_cost(lifted)
     except (CostError, TypeError):  # the cost needs them in Python, say for a shape
-        return run(cost)
+        return cost
+    return lifted

@@ -1,5 +1,6 @@
 """The whole run, simulator included, as one `lax.scan`."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -11,6 +12,7 @@ from jax.sharding import Mesh
 from .._numerics import when
 from .._result import Result
 from ..evaluation import _traced
+from ..methods._base import Batch, Differentiate, Think
 from . import _steps
 from ._in_turn import in_turn
 from ._progress import Display, snapshot
@@ -20,31 +22,41 @@ _Loop = tuple[_steps.Carry, jax.Array]
 
 @eqx.filter_jit
 def run(cost: Any, job: _steps.Job, mesh: Mesh | None, progress: bool) -> Result:
-    job = job.with_margins(_traced.count_margins(cost, job.inputs))
+    job = job.for_cost(cost)
     _steps.require_memory(job, 1 if mesh is None else mesh.size)
     return in_turn(lambda: _scan(cost, job, mesh, progress))
 
 
 def _scan(cost: Any, job: _steps.Job, mesh: Mesh | None, progress: bool) -> Result:
-    display = Display(job)
+    display, steps = Display(job), job.steps
 
-    # The flag is carried, so that the turns after the last batch compute nothing.
-    def step(loop: _Loop) -> _Loop:
-        x = _traced.sharded(_steps.propose(job, loop[0]), mesh)
-        margins = _no_gradient(_traced.evaluate(cost, job.inputs, x, mesh))
-        carry = _steps.absorb(job, loop[0], x, margins)
+    def answer(index: int, carry: _steps.Carry) -> Any:
+        if isinstance(steps[index], Think):
+            return None
+        x, rest = _steps.propose(job, carry, index)
+        x = _traced.sharded(x, mesh)
+        if isinstance(steps[index], Differentiate):
+            return lax.stop_gradient(_traced.slopes(cost, job.inputs, x, rest, mesh))
+        return Batch(x, _no_gradient(_traced.evaluate(cost, job.inputs, x, mesh)), rest)
+
+    # The next index is carried, so that the turns after the last batch compute nothing.
+    def take(index: int, loop: _Loop) -> _Loop:
+        carry = _steps.take(job, loop[0], index, answer(index, loop[0]))
         if progress:
             jax.debug.callback(display.show, *snapshot(job, carry))
-        return carry, _steps.active(job, carry)
+        return carry, _steps.upcoming(job, carry)
 
-    def step_if_active(loop: _Loop, _: None) -> tuple[_Loop, None]:
-        return when(loop[1], step, loop), None
+    def turn(loop: _Loop, _: None) -> tuple[_Loop, None]:
+        for index in range(len(steps)):
+            loop = when(loop[1] == index, functools.partial(take, index), loop)
+        return loop, None
 
-    first = _steps.start(job), jnp.bool_(True)
-    (carry, _), _ = lax.scan(step_if_active, first, length=job.plan.max_batches)
+    carry = _steps.start(job)
+    turns = job.plan.budget // min(step.price for step in steps if step.price)
+    (carry, _), _ = lax.scan(turn, (carry, _steps.upcoming(job, carry)), length=turns)
     if progress:
-        jax.debug.callback(lambda _: display.close(), carry.num_batches)
-    return _placed(_steps.finish(job, carry), mesh)
+        jax.debug.callback(lambda _: display.close(), carry.num_steps)
+    return _placed(_steps.in_variables(_steps.finish(job, carry), job.inputs), mesh)
 
 
 @jax.custom_jvp

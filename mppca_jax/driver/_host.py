@@ -1,34 +1,38 @@
-"""The Python loop for black boxes and checkpoints."""
+"""The Python loop, for every run outside a trace."""
 
 import contextlib
 import os
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
 from .._result import Result
-from ..evaluation import BlackBox, _traced
+from ..evaluation import BlackBox
 from ..evaluation._blackbox import Workers, rows
+from ..evaluation._compiled import Compiled
 from ..evaluation._margins import CostError
-from ..evaluation._snapshot import as_it_is_now
 from . import _checkpoint
-from ._progress import Display, snapshot
-from ._run import Run
+from ._progress import Display
+from ._run import Ledger, Run
+from ._stepper import Stepper
 from ._steps import Job
 from ._storage import save
 
-_evaluate = eqx.filter_jit(_traced.evaluate)
 
-
-def run(cost: Any, job: Job, progress: bool, checkpoint: str | os.PathLike | None) -> Result:
+def run(
+    cost: Any, compilable: Any, job: Job, progress: bool, checkpoint: str | os.PathLike | None
+) -> Result:
+    """Run a black box, or else the `compilable` form of a JAX cost."""
     is_box = isinstance(cost, BlackBox)
-    if not is_box:
-        job = job.with_margins(_traced.count_margins(cost, job.inputs))
-    current = Run._of(job) if checkpoint is None else _checkpoint.resume(checkpoint, job, cost)
-    display, traced = Display(job), None if is_box else as_it_is_now(cost, job.inputs)
+    job = job if is_box else job.for_cost(compilable)
+    current = (
+        Run._of(Stepper(job), Ledger())
+        if checkpoint is None
+        else _checkpoint.resume(checkpoint, job, cost)
+    )
+    stepper, compiled, display = current._stepper, Compiled(compilable, job.inputs), Display(job)
 
     def keep(finished: int = 0) -> None:
         if checkpoint is not None:
@@ -39,32 +43,35 @@ def run(cost: Any, job: Job, progress: bool, checkpoint: str | os.PathLike | Non
         contextlib.closing(display),
         Workers(cost) if is_box else contextlib.nullcontext() as workers,
     ):
-        if progress:
-            display.show(*snapshot(current._job, current._carry))
-        keep()  # a path that cannot be written fails now, before any simulation
-        while not current.done:
-            values = current.ask()
+        while True:
+            stepper.go_on(compiled.slopes if job.plan.gradients else None)
+            if progress:
+                display.show(*stepper.snapshot())
+            keep()  # a path that cannot be written fails before any simulation
+            if stepper.done:
+                return current._result()
             if workers is None:
-                margins = np.asarray(_evaluate(traced, job.inputs, current._ledger.asked[0]))
+                margins, errors, retries = compiled.margins(
+                    stepper.samples(), must_run=stepper.num_evaluations == 0
+                )
+                stepper.tell(margins)
+                ledger = current._ledger
+                ledger.asked, ledger.partial = None, None
+                ledger.errors, ledger.num_retries = ledger.errors + errors, ledger.num_retries + retries
             else:
                 # Chunks hold back an executor's workers, so they are used only where they pay.
                 chunked = checkpoint is not None or cost.executor is None
-                size = cost.chunk_size if chunked else job.plan.batch_size
-                margins = _simulate(current, workers, values, size, keep)
-            current._take(margins)
-            keep()
-            if progress:
-                display.show(*current._snapshot)
-    return current._result()
+                size = cost.chunk_size if chunked else stepper.job.plan.batch_size
+                current._take(_simulate(current, workers, current.ask(), size, keep))
 
 
 def _simulate(
     current: Run, workers: Workers, values: Any, chunk_size: int, keep: Callable[[int], None]
 ) -> np.ndarray:
     """The margins of the asked batch, going on from those that the run already holds."""
-    ledger, plan = current._ledger, current._job.plan
+    ledger, plan = current._ledger, current._stepper.job.plan
     margins = np.empty((0, plan.num_margins)) if ledger.partial is None else ledger.partial
-    while len(margins) < plan.batch_size:
+    while len(margins) < len(current._stepper.samples()):
         chunk = rows(values, slice(len(margins), len(margins) + chunk_size))
         known = current.num_evaluations > 0 or not np.isnan(margins).all()
         new, errors = workers.evaluate(chunk, margins.shape[1] if known else None)

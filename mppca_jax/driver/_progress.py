@@ -8,14 +8,14 @@ from ._steps import Carry, Job
 
 def snapshot(job: Job, carry: Carry) -> tuple[Any, ...]:
     """The evaluations, level, threshold and running estimate."""
-    return carry.num_batches * job.plan.batch_size, *job.method.progress(carry.state)
+    return carry.num_evaluations, *job.method.progress(carry.state)
 
 
 class Display:
     """One bar over the most evaluations that the run may spend."""
 
     def __init__(self, job: Job) -> None:
-        self._total, self._bar = job.plan.max_batches * job.plan.batch_size, None
+        self._total, self._bar = job.plan.budget, None
 
     def show(self, evaluations: Any, level: Any, threshold: Any, estimate: Any) -> None:
         if self._bar is None:

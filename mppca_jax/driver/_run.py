@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from .._result import Result
 from ..evaluation._margins import host_margins
@@ -17,31 +17,14 @@ from ..inputs._inputs import as_inputs
 from ..methods import Method
 from ..proposals import GMM, MPPCA
 from . import _steps
-from ._progress import snapshot
-
-_start, _finish = eqx.filter_jit(_steps.start), eqx.filter_jit(_steps.finish)
-
-
-@eqx.filter_jit
-def _propose(job: _steps.Job, carry: _steps.Carry) -> tuple[Array, Any]:
-    x = _steps.propose(job, carry)
-    return x, jax.vmap(job.inputs)(x)
-
-
-@eqx.filter_jit
-def _absorb(
-    job: _steps.Job, carry: _steps.Carry, x: Any, margins: Any
-) -> tuple[_steps.Carry, Any, Any]:
-    carry = _steps.absorb(job, carry, x, margins)
-    return carry, _steps.active(job, carry), snapshot(job, carry)
+from ._stepper import Stepper
 
 
 @dataclasses.dataclass
 class Ledger:
     """What a run on the host keeps beside its compiled state."""
 
-    done: bool = False
-    asked: Any = None  # the samples awaiting costs: in standard normal space, and as the user's
+    asked: Any = None  # the samples awaiting costs, in the user's variables
     partial: np.ndarray | None = None  # the margins of those that are finished
     last_told: str = ""
     errors: tuple[tuple[Any, str], ...] = ()
@@ -66,44 +49,39 @@ class Run:
         target_cov: float | None = None,
         warm_start: MPPCA | GMM | None = None,
     ) -> None:
-        self._begin(
-            _steps.make_job(as_inputs(inputs), key, method, max_evaluations, target_cov, warm_start)
+        job = _steps.make_job(
+            as_inputs(inputs), key, method, max_evaluations, target_cov, warm_start
         )
-
-    def _begin(
-        self, job: _steps.Job, carry: _steps.Carry | None = None, ledger: Ledger | None = None
-    ) -> Self:
-        _steps.require_memory(job)
-        self._job, self._carry, self._ledger = job, carry or _start(job), ledger or Ledger()
-        self._snapshot: Any = None
-        return self
+        self._stepper, self._ledger = Stepper(job), Ledger()
 
     @classmethod
-    def _of(
-        cls, job: _steps.Job, carry: _steps.Carry | None = None, ledger: Ledger | None = None
-    ) -> Self:
-        return cls.__new__(cls)._begin(job, carry, ledger)
+    def _of(cls, stepper: Stepper, ledger: Ledger) -> Self:
+        run = cls.__new__(cls)
+        run._stepper, run._ledger = stepper, ledger
+        return run
 
     @property
     def done(self) -> bool:
-        return self._ledger.done
+        self._stepper.go_on()
+        return self._stepper.done
 
     @property
     def num_evaluations(self) -> int:
         """How many costs have been told."""
-        return int(self._carry.num_batches) * self._job.plan.batch_size
+        return self._stepper.num_evaluations
 
     def ask(self) -> Any:
         """The next batch in the user's variables, as NumPy arrays with one row per sample.
 
-        Until its costs are told, asking again gives the same batch.
+        Until its costs are told, asking again gives the same batch. Batches can differ in size.
         """
         if self.done:
             raise ValueError("The run is done; call result().")
         if self._ledger.asked is None:
-            self._ledger.asked = jax.tree.map(np.asarray, _propose(self._job, self._carry))
+            values = _in_variables(self._stepper.job.inputs, self._stepper.samples())
+            self._ledger.asked = jax.tree.map(np.array, values)
         return jax.tree.map(
-            lambda a: a.astype(float if a.dtype.kind == "f" else a.dtype), self._ledger.asked[1]
+            lambda a: a.astype(float if a.dtype.kind == "f" else a.dtype), self._ledger.asked
         )
 
     def tell(self, costs: Any) -> None:
@@ -115,7 +93,7 @@ class Run:
             raise ValueError(
                 "No batch is waiting for costs: they were told already, or ask() was not called."
             )
-        margins = host_margins(costs, self._job.plan.batch_size)
+        margins = host_margins(costs, len(self._stepper.samples()))
         # Pass-or-fail costs can repeat by chance; a batch of distinct values cannot.
         if _digest(margins) == self._ledger.last_told and len(np.unique(margins)) > 10:
             raise ValueError(
@@ -124,23 +102,13 @@ class Run:
         self._take(margins)
 
     def _take(self, margins: np.ndarray) -> None:
-        job, carry, width = self._job, self._carry, margins.shape[1]
-        if width != job.plan.num_margins:
-            if self.num_evaluations:
-                raise ValueError(
-                    f"Earlier costs had {job.plan.num_margins} margins each; these have {width}."
-                )
-            job = job.with_margins(width)
-            _steps.require_memory(job)
-            carry = _start(job)
         # Rounding to float32 must not turn a tiny safe margin into 0, which fails.
-        limits = jnp.finfo(carry.nan_example.dtype)
+        limits = jnp.finfo(self._stepper.samples().dtype)
         rounded = np.where(margins > 0, np.maximum(margins, float(limits.tiny)), margins)
         rounded = np.clip(rounded, float(limits.min), float(limits.max)).astype(limits.dtype)
-        self._carry, active, self._snapshot = _absorb(job, carry, self._ledger.asked[0], rounded)
-        self._job = job
+        self._stepper.tell(rounded)
         self._ledger = dataclasses.replace(
-            self._ledger, done=not active, asked=None, partial=None, last_told=_digest(margins)
+            self._ledger, asked=None, partial=None, last_told=_digest(margins)
         )
 
     def result(self) -> Result:
@@ -153,13 +121,17 @@ class Run:
                 f"The run is not done after {self.num_evaluations} evaluations; keep asking and "
                 "telling."
             )
-        result = _finish(self._job, self._carry)
         return dataclasses.replace(
-            result, errors=self._ledger.errors, num_retries=self._ledger.num_retries
+            self._stepper.result(), errors=self._ledger.errors, num_retries=self._ledger.num_retries
         )
 
     def __repr__(self) -> str:
         return f"Run(num_evaluations={self.num_evaluations}, done={self.done})"
+
+
+@eqx.filter_jit
+def _in_variables(inputs: Inputs, x: jax.Array) -> Any:
+    return jax.vmap(inputs)(x)
 
 
 def _digest(margins: np.ndarray) -> str:

@@ -1,4 +1,4 @@
-"""The pure steps that every driver takes: start, propose, absorb and finish."""
+"""The pure steps that every driver takes: start, propose, absorb, think and finish."""
 
 import dataclasses
 import math
@@ -8,20 +8,22 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from .. import _checks, _random
 from .._numerics import matmul, when
 from .._result import Result, UnreliableEstimateWarning
 from .._status import Status
+from ..evaluation import _traced
 from ..inputs import Inputs
-from ..methods import CrossEntropy, Method, Plan
-from ..methods._base import first_status
+from ..methods import CrossEntropy, Method, Outcome, Plan
+from ..methods._base import Batch, Differentiate, Simulate, Step, Think, first_status
 from ..proposals import GMM, MPPCA
 
+DONE = -1
 _DEFAULT_TARGET_COV = 0.05
 _MAX_EVALUATIONS = 2**31 - 1
-# A NaN is harmless if its importance weight is this far below the failure probability.
+# NaNs are harmless if those of any one batch stand for less than this share of the probability.
 _HARMLESS_NAN = 1e-4
 
 
@@ -33,18 +35,28 @@ class Job(eqx.Module):
     key: PRNGKeyArray
     warm_start: MPPCA | GMM | None
     plan: Plan = eqx.field(static=True)
+    limit: int = eqx.field(static=True, default=0)  # the evaluations, before rounding to batches
 
-    def with_margins(self, num_margins: int) -> "Job":
-        return dataclasses.replace(
-            self, plan=dataclasses.replace(self.plan, num_margins=num_margins)
-        )
+    def planned(self, **changes: Any) -> "Job":
+        return dataclasses.replace(self, plan=dataclasses.replace(self.plan, **changes))
+
+    def for_cost(self, cost: Any) -> "Job":
+        """Sized for a JAX cost."""
+        count, differentiable = _traced.inspect(cost, self.inputs, self.method._wants_gradients)
+        return self.planned(num_margins=count, gradients=differentiable)
+
+    @property
+    def steps(self) -> tuple[Step, ...]:
+        return self.method._steps(self.plan)
 
 
 class Carry(eqx.Module):
     """The method's state, and what the driver counts for it."""
 
     state: Any
-    num_batches: Array
+    num_steps: Array
+    num_evaluations: Array
+    num_gradients: Array
     num_nan: Array
     nan_example: Array
     nan_log_weight: Array
@@ -83,7 +95,8 @@ def make_job(
             raise ValueError(
                 f"warm_start has dimension {warm_start.dim}, but the inputs have {inputs.dim}."
             )
-    size, cap = method.schedule(inputs.dim, max_evaluations, math.lcm(8, num_devices))
+    multiple = math.lcm(8, num_devices)
+    size, cap = method.schedule(inputs.dim, max_evaluations, multiple)
     cap = min(cap, max_evaluations or _MAX_EVALUATIONS)
     # Before any tracing, which itself takes long for absurd sizes.
     _checks.fits_in_memory(8 * 4 * size * inputs.dim / num_devices, _SMALLER)
@@ -94,7 +107,8 @@ def make_job(
             f"A batch of {size} samples does not divide among {num_devices} devices; change "
             "num_samples."
         )
-    return Job(method, inputs, key, warm_start, Plan(inputs.dim, 1, size, cap // size, target_cov))
+    plan = Plan(inputs.dim, 1, size, cap // size, target_cov, multiple)
+    return Job(method, inputs, key, warm_start, plan, cap)
 
 
 _SMALLER = "Lower the dimension, or the method's num_samples, num_components, rank or max_levels."
@@ -111,42 +125,71 @@ def require_memory(job: Job, num_devices: int = 1) -> None:
 def start(job: Job) -> Carry:
     method, plan, none = job.method, job.plan, jnp.zeros((), int)
     state = method.init(plan) if job.warm_start is None else method.warm_init(plan, job.warm_start)
-    return Carry(state, none, none, jnp.zeros(plan.dim), jnp.asarray(-jnp.inf, float))
+    return Carry(state, none, none, none, none, jnp.zeros(plan.dim), jnp.asarray(-jnp.inf, float))
 
 
-def active(job: Job, carry: Carry) -> Array:
-    return (carry.num_batches < job.plan.max_batches) & jnp.logical_not(
-        job.method.done(job.plan, carry.state)
+def upcoming(job: Job, carry: Carry) -> Array:
+    """The index of the next step, or `DONE` if the method is done or the budget cannot pay."""
+    index = jnp.asarray(job.method._next(job.plan, carry.state), int)
+    price = jnp.array([step.price for step in job.steps])[index]
+    affordable = price <= job.plan.budget - carry.num_evaluations
+    return jnp.where(affordable & jnp.logical_not(job.method.done(job.plan, carry.state)), index, DONE)
+
+
+def propose(job: Job, carry: Carry, index: int) -> tuple[Array, Array]:
+    """Samples, with their log-weights or with the margins to differentiate."""
+    step = job.steps[index]
+    assert not isinstance(step, Think)
+    return step.propose(carry.state, _random.fold_in(job.key, 2 * carry.num_steps))
+
+
+def take(job: Job, carry: Carry, index: int, answer: Any) -> Carry:
+    """Take a step, given its `Batch` or its slopes. Slopes of None were not taken, and are free."""
+    step, key = job.steps[index], _random.fold_in(job.key, 2 * carry.num_steps + 1)
+    price, gradients = step.price, 0
+    match step:
+        case Simulate():
+            carry = _with_nans(carry, answer)
+            huge = jnp.finfo(answer.margins.dtype).max / 8
+            margins = jnp.clip(jnp.where(jnp.isnan(answer.margins), -huge, answer.margins), -huge, huge)
+            state = step.update(carry.state, Batch(answer.x, margins, answer.log_weights), key)
+        case Differentiate() if answer is None:
+            state, price = step.update(carry.state, jnp.zeros((step.size, job.plan.dim)), key), 0
+        case Differentiate():
+            state, gradients = step.update(carry.state, answer, key), step.size
+        case Think():
+            state = step.update(carry.state, key)
+    return dataclasses.replace(
+        carry,
+        state=state,
+        num_steps=carry.num_steps + 1,
+        num_evaluations=carry.num_evaluations + price,
+        num_gradients=carry.num_gradients + gradients,
     )
 
 
-def propose(job: Job, carry: Carry) -> Float[Array, "batch dim"]:
-    return job.method.propose(
-        job.plan, carry.state, _random.fold_in(job.key, 2 * carry.num_batches)
-    )
+def _with_nans(carry: Carry, batch: Batch) -> Carry:
+    x, invalid = batch.x, jnp.any(jnp.isnan(batch.margins), axis=1)
+    count = jnp.sum(invalid, dtype=float).astype(int)  # XLA sums floats in fewer kernels
 
-
-def absorb(job: Job, carry: Carry, x: Array, margins: Float[Array, "batch margins"]) -> Carry:
-    invalid = jnp.any(jnp.isnan(margins), axis=1)
-    num_invalid = jnp.sum(invalid, dtype=float).astype(int)  # XLA sums floats in fewer kernels
-    # Outside the branch, so that the compiler shares it with a method that needs it anyway.
-    log_weights = job.method.log_weights(carry.state, x)
-
-    def note_nan(seen: tuple[Array, Array]) -> tuple[Array, Array]:
+    def note(seen: tuple[Array, Array]) -> tuple[Array, Array]:
         first = matmul(jax.nn.one_hot(jnp.argmax(invalid), len(x), dtype=x.dtype), x)
-        heaviest = jnp.max(jnp.where(invalid, log_weights, -jnp.inf))
-        return jnp.where(carry.num_nan > 0, seen[0], first), jnp.maximum(seen[1], heaviest)
+        mass = jax.nn.logsumexp(jnp.where(invalid, batch.log_weights, -jnp.inf)) - math.log(len(x))
+        return jnp.where(carry.num_nan > 0, seen[0], first), jnp.maximum(seen[1], mass)
 
-    example, log_weight = when(num_invalid > 0, note_nan, (carry.nan_example, carry.nan_log_weight))
-    huge = jnp.finfo(margins.dtype).max / 8
-    margins = jnp.clip(jnp.where(jnp.isnan(margins), -huge, margins), -huge, huge)
-    key = _random.fold_in(job.key, 2 * carry.num_batches + 1)
-    state = job.method.update(job.plan, carry.state, x, margins, key)
-    return Carry(state, carry.num_batches + 1, carry.num_nan + num_invalid, example, log_weight)
+    example, log_weight = when(count > 0, note, (carry.nan_example, carry.nan_log_weight))
+    return dataclasses.replace(
+        carry, num_nan=carry.num_nan + count, nan_example=example, nan_log_weight=log_weight
+    )
+
+
+def outcome_of(job: Job, carry: Carry) -> Outcome:
+    return job.method.finish(job.plan, carry.state)
 
 
 def finish(job: Job, carry: Carry) -> Result:
-    outcome, inputs = job.method.finish(job.plan, carry.state), job.inputs
+    """The result in standard normal space, which `in_variables` completes."""
+    outcome = outcome_of(job, carry)
     log_probability = jnp.minimum(outcome.log_probability, 0)
     probability, num_plain = jnp.exp(log_probability), jnp.asarray(outcome.num_plain, int)
 
@@ -166,8 +209,6 @@ def finish(job: Job, carry: Carry) -> Result:
         (~jnp.isfinite(log_probability), Status.NO_FAILURE_FOUND),
         (probability < 1e4 * jnp.finfo(probability.dtype).tiny, Status.UNDERFLOW),
     )
-    failures = outcome.failures
-    transformed = failures is not None and inputs.transform is not None
     return Result(
         probability=probability,
         log_probability=log_probability,
@@ -175,22 +216,35 @@ def finish(job: Job, carry: Carry) -> Result:
         cov=outcome.cov,
         margin_probabilities=margins,
         margin_std_errors=std_error(margins, covs),
-        num_evaluations=carry.num_batches * job.plan.batch_size,
+        num_evaluations=carry.num_evaluations,
+        num_gradients=carry.num_gradients,
+        route_code=jnp.asarray(outcome.route, jnp.int32),
         status_code=status,
         effective_sample_size=outcome.effective_sample_size,
         pareto_k=outcome.pareto_k,
         proposal=outcome.proposal,
         history=outcome.history,
         num_nan=carry.num_nan,
-        nan_example=inputs(carry.nan_example),
-        failures=failures,
+        nan_example=carry.nan_example,
+        failures=outcome.failures,
         _num_plain=num_plain,
-        _failure_values=jax.vmap(jax.vmap(inputs))(failures.x)
-        if failures and transformed
-        else None,
-        _cholesky=inputs.cholesky,
-        _variables=inputs.variables,
+        _failure_values=None,
+        _cholesky=None,
+        _variables=(),
     )
+
+
+def in_variables(result: Result, inputs: Inputs) -> Result:
+    result = dataclasses.replace(result, _cholesky=inputs.cholesky, _variables=inputs.variables)
+    if inputs.transform is None:
+        return result
+    example, values = _transformed(inputs, result.nan_example, result.failures)
+    return dataclasses.replace(result, nan_example=example, _failure_values=values)
+
+
+@eqx.filter_jit
+def _transformed(inputs: Inputs, example: Array, failures: Any) -> tuple[Any, Any]:
+    return inputs(example), None if failures is None else jax.vmap(jax.vmap(inputs))(failures.x)
 
 
 def warn_if_unreliable(result: Result) -> Result:

@@ -1,5 +1,6 @@
-"""Evaluate a JAX cost on a batch, in chunks and over a mesh."""
+"""Evaluate and differentiate a JAX cost on a batch, in chunks and over a mesh."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,12 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
+from .. import _checks
 from ..inputs import Inputs
 from ._margins import CostError, check_margins
 
 _AXIS = "samples"
+_FEW_ROWS = 2
+_CPU_GRADIENT_BYTES = 2**29
 
 
 def flat_mesh(mesh: Any) -> Mesh | None:
@@ -98,29 +102,83 @@ def _takes_a_batch(cost: Any, inputs: Inputs, x: jax.ShapeDtypeStruct) -> bool:
         return False
 
 
-def _chunk_size(size: int) -> int:
+@eqx.filter_jit
+def inspect(cost: Any, inputs: Inputs, gradients: bool) -> tuple[int, bool]:
+    """The number of margins and, if `gradients` are wanted, whether they can be had."""
+    return count_margins(cost, inputs), gradients and _gradients_at_once(cost, inputs) > 0
+
+
+def _gradients_at_once(cost: Any, inputs: Inputs) -> int:
+    """How many gradients fit in memory together: 0 if one does not, or if there is none."""
+
+    def backward(x: Array) -> tuple[Any, Any]:
+        margins, pull = jax.vjp(lambda x: _chunk(cost, inputs, x).astype(x.dtype), x)
+        return jax.tree.leaves(pull), pull(margins)
+
+    def kept_bytes(rows: int) -> int:
+        x = jax.ShapeDtypeStruct((rows, inputs.dim), jnp.zeros(()).dtype)
+        return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.eval_shape(backward, x)[0])
+
+    try:
+        few = kept_bytes(_FEW_ROWS)
+    except Exception:  # a while_loop, a callback, or any operation without a derivative
+        return 0
+    if few > _checks.memory_limit() / 4:
+        return 0
+    room = _CPU_GRADIENT_BYTES if jax.default_backend() == "cpu" else _checks.memory_limit() / 8
+    return max(int(_FEW_ROWS * room / max(few, 1)), _FEW_ROWS)
+
+
+def _chunk_size(size: int, most: float = math.inf) -> int:
     """A divisor of `size`, so that nothing is padded: cache-sized on a CPU, large elsewhere."""
     wanted = 1024 if jax.default_backend() == "cpu" else 65_536
-    divisors = [size // count for count in range(1, size // 32 + 2) if size % count == 0]
-    return next((divisor for divisor in divisors if divisor <= wanted), divisors[-1])
+    divisors = [size // count for count in range(1, size + 1) if size % count == 0]
+    fitting = [divisor for divisor in divisors if divisor <= most]
+    large = [divisor for divisor in fitting if divisor >= 32] or fitting[:1]
+    return next((divisor for divisor in large if divisor <= wanted), large[-1])
+
+
+def _by_chunks(
+    function: Callable[..., Array], given: Any, rows: tuple, mesh: Mesh | None, most: float
+) -> Array:
+    """`function(*given, *rows)` on chunks of the rows. Each device of a mesh takes its own."""
+    arrays, rest = eqx.partition(given, eqx.is_array)
+
+    def local(arrays: Any, rows: tuple) -> Array:
+        count = len(rows[0])
+        chunks = [part.reshape(-1, _chunk_size(count, most), *part.shape[1:]) for part in rows]
+        values = lax.map(lambda chunk: function(*eqx.combine(arrays, rest), *chunk), chunks)
+        return values.reshape(count, -1).astype(rows[0].dtype)
+
+    if mesh is None:
+        return local(arrays, rows)
+    split = PartitionSpec(_AXIS)
+    each = jax.shard_map(
+        local, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
+    )
+    return each(arrays, rows)
 
 
 def evaluate(
     cost: Any, inputs: Inputs, x: Float[Array, "n dim"], mesh: Mesh | None = None
 ) -> Float[Array, "n margins"]:
-    """The margins of each row of `x`. With a mesh, each device evaluates its own rows."""
-    arrays, rest = eqx.partition((cost, inputs), eqx.is_array)
+    """The margins of each row of `x`."""
+    return _by_chunks(_chunk, (cost, inputs), (x,), mesh, math.inf)
 
-    def local(arrays: Any, x: Array) -> Array:
-        cost, inputs = eqx.combine(arrays, rest)
-        chunks = x.reshape(-1, _chunk_size(len(x)), x.shape[1])
-        margins = lax.map(lambda chunk: _chunk(cost, inputs, chunk), chunks)
-        return margins.reshape(len(x), -1).astype(x.dtype)
 
-    if mesh is None:
-        return local(arrays, x)
-    rows = PartitionSpec(_AXIS)
-    each = jax.shard_map(
-        local, mesh=mesh, in_specs=(PartitionSpec(), rows), out_specs=rows, check_vma=False
-    )
-    return each(arrays, x)
+def slopes(
+    cost: Any,
+    inputs: Inputs,
+    x: Float[Array, "n dim"],
+    margin: Int[Array, " n"],
+    mesh: Mesh | None = None,
+) -> Float[Array, "n dim"]:
+    """The gradient at each row of `x` of that row's `margin`, in standard normal space."""
+
+    def chunk(cost: Any, inputs: Inputs, x: Array, margin: Array) -> Array:
+        margins, pull = jax.vjp(
+            lambda x: _chunk(cost, inputs, x).reshape(len(x), -1).astype(x.dtype), x
+        )
+        return pull(jax.nn.one_hot(margin, margins.shape[1], dtype=x.dtype))[0]
+
+    return _by_chunks(chunk, (cost, inputs), (x, margin), mesh, _gradients_at_once(cost, inputs))

@@ -2,7 +2,8 @@
 
 import abc
 import dataclasses
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,6 +13,12 @@ from .._status import Status
 from ..proposals import GMM, MPPCA
 from ._records import Failures, History
 
+# Reverse-mode differentiation takes about three times the work of the function itself.
+GRADIENT_PRICE = 3
+# Files store the index of a route: add new ones at the end.
+ROUTES = ("other", "fitted components", "gradient planes", "regression planes", "subset simulation")
+FITTED, GRADIENTS, REGRESSION, SUBSET = range(1, 5)
+
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
@@ -20,6 +27,8 @@ class Plan:
     Attributes:
         max_batches: the driver stops after this many, so the budget cannot be exceeded.
         target_cov: the coefficient of variation to stop at, or None to spend the budget.
+        multiple: a batch divides among the devices if its size is a multiple of this.
+        gradients: whether the driver can differentiate the cost.
     """
 
     dim: int
@@ -27,6 +36,58 @@ class Plan:
     batch_size: int
     max_batches: int
     target_cov: float | None
+    multiple: int = 8
+    gradients: bool = False
+
+    @property
+    def budget(self) -> int:
+        """The most evaluations that the driver allows."""
+        return self.batch_size * self.max_batches
+
+
+class Batch(eqx.Module):
+    """Evaluated samples, with log(prior / proposal) for the density that drew them."""
+
+    x: Float[Array, "n dim"]
+    margins: Float[Array, "n margins"]
+    log_weights: Float[Array, " n"]
+
+
+class Simulate(NamedTuple):
+    """A step that has `size` samples evaluated."""
+
+    size: int
+    propose: Callable[[Any, PRNGKeyArray], tuple[Array, Array]]  # samples and their log-weights
+    update: Callable[[Any, Batch, PRNGKeyArray], Any]
+
+    @property
+    def price(self) -> int:
+        return self.size
+
+
+class Differentiate(NamedTuple):
+    """A step that has the slope of one margin taken at each of `size` samples."""
+
+    size: int
+    propose: Callable[[Any, PRNGKeyArray], tuple[Array, Array]]  # samples and a margin for each
+    update: Callable[[Any, Float[Array, "size dim"], PRNGKeyArray], Any]
+
+    @property
+    def price(self) -> int:
+        return GRADIENT_PRICE * self.size
+
+
+class Think(NamedTuple):
+    """A step that needs no simulation."""
+
+    update: Callable[[Any, PRNGKeyArray], Any]
+
+    @property
+    def price(self) -> int:
+        return 0
+
+
+Step = Simulate | Differentiate | Think
 
 
 class Outcome(eqx.Module):
@@ -36,6 +97,7 @@ class Outcome(eqx.Module):
         cov: the standard error over the probability.
         num_plain: how many independent samples of the prior were evaluated. They bound the
             probability when no sample fails, or all do.
+        route: which of the built-in ways gave the estimate; leave it at 0.
     """
 
     log_probability: Float[Array, ""]
@@ -49,6 +111,7 @@ class Outcome(eqx.Module):
     proposal: MPPCA | GMM | None = None
     history: History | None = None
     failures: Failures | None = None
+    route: Array | int = 0
 
 
 class Method(eqx.Module):
@@ -104,6 +167,33 @@ class Method(eqx.Module):
     def progress(self, state: Any) -> tuple[Any, Any, Any]:
         """The level, its threshold and the running estimate, for display."""
         return 0, 0.0, 0.0
+
+    def _steps(self, plan: Plan) -> tuple[Step, ...]:
+        """The kinds of step that a run can take. Outside a trace, each is compiled on first use."""
+
+        def propose(state: Any, key: PRNGKeyArray) -> tuple[Array, Array]:
+            x = self.propose(plan, state, key)
+            return x, self.log_weights(state, x)
+
+        def update(state: Any, batch: Batch, key: PRNGKeyArray) -> Any:
+            return self.update(plan, state, batch.x, batch.margins, key)
+
+        return (Simulate(plan.batch_size, propose, update),)
+
+    def _next(self, plan: Plan, state: Any) -> Array | int:
+        """The index of the step to take now. A `Think` must follow a step of lower index."""
+        return 0
+
+    @property
+    def _wants_gradients(self) -> bool:
+        return False
+
+    def _resumed(self, plan: Plan, so_far: Outcome, spent: int) -> Any:
+        """A state that goes on from a saved outcome, when the saved state is of another layout."""
+        raise ValueError(
+            f"This run holds a state that {type(self).__name__} no longer has. Resume it with "
+            "the code that saved it."
+        )
 
 
 def first_status(*checks: tuple[Any, Status | Array]) -> Array:

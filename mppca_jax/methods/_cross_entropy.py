@@ -1,49 +1,65 @@
 """Cross-entropy importance sampling: the default method."""
 
 import dataclasses
+import functools
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from .. import _checks
-from .._numerics import when
+from .. import _checks, _random
+from .._numerics import select, when
 from .._status import Status
 from ..proposals import GMM, MPPCA
-from ..proposals._defended import Defended
-from . import _fitting
-from ._base import Outcome, Plan, batch_within, first_status, require_budget
+from . import _fitting, _least_squares, _warm_start
+from ._base import (
+    FITTED,
+    GRADIENT_PRICE,
+    GRADIENTS,
+    REGRESSION,
+    Batch,
+    Method,
+    Outcome,
+    Plan,
+    Step,
+    Think,
+    batch_within,
+    first_status,
+    require_budget,
+)
+from ._course import CHAINS, FINAL, STOPPED, Course, Limits
+from ._fallback import Fallback
+from ._levels import Fitter, Lesson, Levels
+from ._probe import Probe
 from ._records import History
-from ._search import ADAPT, FINAL, PROBE, STOPPED, Rules, Search
-from ._tally import Tally, log_prior
-from ._warm_start import reshaped
+from ._stages import DRAW, REVIEW, Stages, State
+from ._tally import LEAST_EFFECTIVE_SIZE, Tally
+from ._tangents import MAX_PLANES, Tangents
+from ._witnesses import Witnesses
 
 _LEAST_BATCH = 40
 _WARM_PRIOR_SHARE = 0.3
 
 
-class CrossEntropyState(eqx.Module):
-    search: Search
-    tally: Tally
-    history: History
-    num_plain: Array
-
-
 class CrossEntropy(_fitting.MixtureMethod):
-    """Lower a threshold on each margin toward 0, refitting the proposal to the samples below it.
+    """Adapt a proposal toward failure, then estimate by importance sampling on fresh samples.
 
-    The estimate is then plain importance sampling on fresh samples from the frozen proposal.
+    The proposal mixes components fitted below a falling threshold with tangent planes, from
+    gradients or from regressing the margins. Where no proposal covers the failures, the run goes
+    on as subset simulation. `result.route` says which way it went.
 
     Attributes:
         num_samples: samples per level; by default chosen from the budget and the dimension.
         elite_fraction: the share of a level's samples that sets its threshold (rho).
         max_levels: the cap on levels before the final samples.
-        explore: after the threshold reaches 0, probe for other modes and refit while that pays.
-            Only the guarded MPPCA fit can.
+        explore: use planes, probe for other modes, refit while that pays, and turn to subset
+            simulation if need be. False, or any fit but the guarded MPPCA, gives levels alone.
+        gradients: differentiate a JAX cost where that pays. Each gradient counts as 3 evaluations.
         proposal: "mppca", or "gmm" for full covariances, which are always fitted plainly.
         guarded: False fits by plain maximum likelihood, which collapses in high dimension.
-        num_components: the most components; by default 8, or two per margin up to 32.
-        rank: the most directions in which a component is wide or narrow; by default 4.
+        num_components: the most fitted components; by default 8, or two per margin up to 32.
+        rank: the most directions in which a component is wide or narrow; by default 4. Planes
+            have rank 1, so 0 rules them out.
         final_samples: stop the final sampling at this many, whatever the budget and target.
     """
 
@@ -53,130 +69,156 @@ class CrossEntropy(_fitting.MixtureMethod):
     elite_fraction: float = eqx.field(static=True, default=0.12)
     max_levels: int = eqx.field(static=True, default=40, converter=_checks.counter("max_levels"))
     explore: bool = eqx.field(static=True, default=True)
+    gradients: bool = eqx.field(static=True, default=True, kw_only=True)
 
     def __check_init__(self) -> None:
         _checks.between("elite_fraction", self.elite_fraction, 0, 1)
         _checks.one_of("explore", self.explore, [True, False])
+        _checks.one_of("gradients", self.gradients, [True, False])
 
     def schedule(self, dim: int, max_evaluations: int | None, multiple: int) -> tuple[int, int]:
         if max_evaluations is None:
             wanted = max(25 * dim, 2000)
         else:
-            wanted = min(max_evaluations / 12, max(50 * dim, 5000))
+            wanted = min(max_evaluations / 16, max(50 * dim, 5000))
         wanted = max(min(wanted, 25_000, 5e7 / dim), _LEAST_BATCH)
         size = self.num_samples or batch_within(max_evaluations, wanted, multiple)
         require_budget(self, max_evaluations, 2 * size)
         return size, max_evaluations or max(200_000, 40 * size)
 
-    def init(self, plan: Plan) -> CrossEntropyState:
+    @property
+    def _explores(self) -> bool:
+        return self.explore and self._is_guarded
+
+    @property
+    def _has_planes(self) -> bool:
+        return self._explores and self.rank != 0
+
+    @property
+    def _wants_gradients(self) -> bool:
+        return self.gradients and self._has_planes and self._takes_own_steps
+
+    @property
+    def _takes_own_steps(self) -> bool:
+        """False for a subclass with its own `propose` or `update`, which must then be called."""
+        own = ("propose", "update", "log_weights")
+        return all(getattr(type(self), name) is getattr(CrossEntropy, name) for name in own)
+
+    def _stages(self, plan: Plan, chains: bool = True) -> Stages:
+        # A step of gradients costs as much as a batch, and regression serves as many samples.
+        count = min(plan.batch_size // GRADIENT_PRICE, MAX_PLANES) // plan.multiple * plan.multiple
+        regresses = self._has_planes and plan.num_margins > 1 and plan.dim <= _least_squares.MAX_DIM
+        fallback = Fallback.within(plan) if self._explores and chains else None
+        return Stages(
+            Limits(plan, self.max_levels, self._explores, fallback is not None),
+            Fitter(self._fit, self.elite_fraction, self._is_guarded, self._explores),
+            self._sampler,
+            fallback,
+            num_gradients=count if plan.gradients else 0,
+            num_regressed=count if regresses else 0,
+            counts_levels=self._explores and self.final_samples is None,
+        )
+
+    def _steps(self, plan: Plan) -> tuple[Step, ...]:
+        if not self._takes_own_steps:
+            return Method._steps(self, plan)
+        return tuple(self._stages(plan).steps().values())
+
+    def _next(self, plan: Plan, state: State) -> Array | int:
+        if not self._takes_own_steps:
+            return 0
+        return jnp.argmax(jnp.array(list(self._stages(plan).steps())) == state.step)
+
+    def init(self, plan: Plan) -> State:
         return self._start(plan, self._prior(plan), 1.0)
 
-    def warm_init(self, plan: Plan, proposal: MPPCA | GMM) -> CrossEntropyState:
-        kept = self.num_components or max(_fitting.DEFAULT_COMPONENTS, proposal.num_components // 2)
-        like = self._prior(plan, kept)
-        if not (self.guarded and isinstance(like, MPPCA) and isinstance(proposal, MPPCA)):
+    def warm_init(self, plan: Plan, proposal: MPPCA | GMM) -> State:
+        if not (self._is_guarded and isinstance(proposal, MPPCA)):
             raise ValueError("warm_start needs an MPPCA proposal and the guarded MPPCA fit.")
-        return self._start(plan, reshaped(proposal, like, kept), _WARM_PRIOR_SHARE)
+        wanted = min(proposal.num_components // 2, _warm_start.MAX_COMPONENTS)
+        kept = self.num_components or max(_fitting.DEFAULT_COMPONENTS, wanted)
+        like = self._prior(plan, kept)
+        assert isinstance(like, MPPCA)
+        state = self._start(plan, _warm_start.reshaped(proposal, like, kept), _WARM_PRIOR_SHARE)
+        return state
 
-    def _start(self, plan: Plan, model: MPPCA | GMM, prior_share: float) -> CrossEntropyState:
-        history = History.empty(min(plan.max_batches, self.max_levels + 8), plan.batch_size)
+    def _start(self, plan: Plan, model: MPPCA | GMM, prior_share: float) -> State:
+        stages, size, dim = self._stages(plan), plan.batch_size, plan.dim
+        most = min(MAX_PLANES, 32 * dim, size)
         # Of a mixed batch, a tenth fewer than expected, to stay on the safe side of a random count.
-        num_plain = int(plan.batch_size * (1 if prior_share == 1 else 0.9 * prior_share))
-        search = Search.start(plan, model, prior_share)
-        return CrossEntropyState(
-            search, Tally.empty(plan, plan.batch_size), history, jnp.asarray(num_plain, int)
+        num_plain = int(size * (1 if prior_share == 1 else 0.9 * prior_share))
+        sums = _least_squares.LeastSquares
+        return State(
+            step=jnp.asarray(DRAW, int),
+            course=Course.start(),
+            unresolved=jnp.int32(Status.NOT_CONVERGED),
+            batch=Batch(jnp.zeros((size, dim)), jnp.zeros((size, plan.num_margins)), jnp.zeros(size)),
+            lesson=Lesson.empty(size, plan.num_margins),
+            urgency=jnp.zeros(size),
+            levels=Levels.start(model, plan.num_margins),
+            tangents=Tangents.empty(most, stages.num_gradients + stages.num_regressed, dim)
+            if self._has_planes
+            else None,
+            least_squares=sums.empty(dim, plan.num_margins) if stages.num_regressed else None,
+            fitted=self._sampler(model, jnp.bool_(False), prior_share),
+            plane_share=jnp.zeros(()),
+            witnesses=Witnesses.empty(size, dim),
+            probe=Probe.empty(size, dim),
+            chains=stages.fallback and stages.fallback.init(),
+            tally=Tally.empty(plan, size),
+            history=History.empty(min(plan.max_batches, self.max_levels + 8) + 8 * bool(stages.fallback), size),
+            num_plain=jnp.asarray(num_plain, int),
         )
 
-    def _rules(self, plan: Plan) -> Rules:
-        guarded = self._is_guarded
-        return Rules(
-            plan, self._fit, self.elite_fraction, self.max_levels, guarded, guarded and self.explore
-        )
+    def propose(self, plan: Plan, state: State, key: PRNGKeyArray) -> Array:
+        return self._stages(plan).proposal(state).draw(key, plan.batch_size)
 
-    def _current(self, search: Search) -> Defended | MPPCA | GMM:
-        probing = search.stage == PROBE
-        return self._sampler(
-            search.model,
-            search.tracks.arrived,
-            jnp.where(probing, 1, search.prior_share),
-            jnp.where(probing, search.probe_scale, 1),
-            search.scouting & (search.stage == ADAPT),
-        )
+    def log_weights(self, state: State, x: Array) -> Array:
+        return self._stages(Plan(x.shape[1], 1, len(x), 1, None)).log_weights(state, x)
 
-    def propose(self, plan: Plan, state: CrossEntropyState, key: PRNGKeyArray) -> Array:
-        return self._current(state.search).sample(key, (plan.batch_size,))
+    def update(self, plan: Plan, state: State, x: Array, margins: Array, key: PRNGKeyArray) -> State:
+        """A batch and the thinking that follows it: the method without gradients or chains."""
+        stages = self._stages(dataclasses.replace(plan, gradients=False), chains=False)
+        state = stages.count(state, Batch(x, margins, self.log_weights(state, x)), key)
+        for index, step in stages.steps().items():
+            if isinstance(step, Think):
+                own = _random.fold_in(key, jnp.uint32(index))
+                state = when(state.step == index, functools.partial(step.update, key=own), state)
+        return state
 
-    def log_weights(self, state: CrossEntropyState, x: Array) -> Array:
-        search = state.search
-        plain = (search.prior_share == 1) & (search.stage != PROBE)
-        plain &= self._is_guarded | (search.level == 0)
-        return jnp.where(plain, 0, log_prior(x) - self._current(search).log_prob(x))
+    def done(self, plan: Plan, state: State) -> Array:
+        purpose = state.course.purpose
+        done = (purpose == STOPPED) | ((purpose == FINAL) & self._enough(plan, state.tally))
+        if state.chains is None:
+            return done
+        return done | ((purpose == CHAINS) & state.chains.stopped & (state.step != REVIEW))
 
-    def update(
-        self, plan: Plan, state: CrossEntropyState, x: Array, margins: Array, key: PRNGKeyArray
-    ) -> CrossEntropyState:
-        before, log_weights = state.search, self.log_weights(state, x)
-        costs = jnp.min(margins, axis=1)
-        # When every sample of the prior fails, that batch is the estimate.
-        certain = (before.level == 0) & (before.prior_share == 1) & (jnp.max(costs) <= 0)
-        final = (before.stage == FINAL) | certain
-        search, row = when(
-            ~final,
-            lambda carry: carry[0].advance(self._rules(plan), x, margins, log_weights, key),
-            (before, jnp.zeros(3)),
-        )
-        tally = when(final, lambda tally: tally.add(key, x, margins, log_weights), state.tally)
-        witnesses = when(
-            final & (tally.num_batches == 1),
-            lambda _: self._witnesses(before),
-            (tally.witness_masses, tally.witness_weights),
-        )
-        tally = tally.witnessed(*witnesses)
-        search = dataclasses.replace(
-            search,
-            stage=jnp.where(certain, STOPPED, search.stage),
-            unresolved=first_status((~certain, search.unresolved)),
-        )
-        running = jnp.array([0.0, tally.log_probabilities[0], tally.effective_sizes[0]])
-        threshold, log_probability, size = jnp.where(final, running, row)
-        history = state.history.append(
-            costs,
-            log_weights,
-            threshold=threshold,
-            log_probability=log_probability,
-            effective_sample_size=size,
-            num_components=jnp.sum(search.model.weights > 0),
-            num_evaluations=(search.level + tally.num_batches) * plan.batch_size,
-            valid_below=jnp.where(before.stage == PROBE, -jnp.inf, before.valid_below),
-        )
-        return CrossEntropyState(search, tally, history, state.num_plain)
-
-    def _witnesses(self, search: Search) -> tuple[Array, Array]:
-        # Each level, the probe aside, is a separate estimate of what the witnesses stand for.
-        draws = len(search.witnesses) * jnp.maximum(search.level - 1, 1).astype(float)
-        log_weights = log_prior(search.witnesses) - self._current(search).log_prob(search.witnesses)
-        return search.witness_log_weights - jnp.log(draws), log_weights
-
-    def done(self, plan: Plan, state: CrossEntropyState) -> Array:
-        return (state.search.stage == STOPPED) | self._enough(plan, state.tally)
-
-    def finish(self, plan: Plan, state: CrossEntropyState) -> Outcome:
-        search, tally, sampler = state.search, state.tally, self._current(state.search)
-        lost = search.lost_a_margin(tally.log_probabilities[0], tally.effective_sizes)
-        return tally.outcome(
+    def finish(self, plan: Plan, state: State) -> Outcome:
+        tangents, route = state.tangents, jnp.int32(FITTED)
+        if tangents is not None:
+            regressed = jnp.sum(jnp.where(tangents.regressed, tangents.planes.weights, 0))
+            planes = jnp.where(regressed > 0.5, REGRESSION, GRADIENTS)
+            route = jnp.where(state.plane_share > 0.5, planes, route).astype(jnp.int32)
+        outcome = state.tally.outcome(
             plan,
-            first_status(
-                (search.unresolved != Status.OK.value, search.unresolved), (lost, Status.STALLED)
-            ),
-            missed=search.swamped | search.left_a_mode(tally.num_strays),
-            saw_failure=jnp.max(search.witness_log_weights) > -jnp.inf,
+            state.unresolved,
+            saw_failure=(state.witnesses.count > 0) | jnp.any(state.probe.failed),
             num_plain=state.num_plain,
-            proposal=_fitting.public(sampler),
+            proposal=state.proposal.flattened(tangents.most if tangents else 0),
             history=state.history,
+            route=route,
         )
+        fallback = self._stages(plan).fallback
+        if fallback is None or state.chains is None:
+            return outcome
+        chained = fallback.in_place_of(state.chains, outcome)
+        return select(state.course.purpose == CHAINS, chained, outcome)
 
-    def progress(self, state: CrossEntropyState) -> tuple[Array, Array, Array]:
-        search, tally = state.search, state.tally
-        final = tally.num_batches > 0
-        log_estimate = jnp.where(final, tally.log_probabilities[0], search.log_failure)
-        return search.level, jnp.max(search.tracks.threshold), jnp.exp(log_estimate)
+    def progress(self, state: State) -> tuple[Array, Array, Array]:
+        levels, tally, level = state.levels, state.tally, state.course.level
+        log_estimate = jnp.where(tally.num_samples > 0, tally.log_probabilities[0], levels.log_failure)
+        shown = level, jnp.max(levels.tracks.threshold), jnp.exp(log_estimate)
+        if state.chains is None:
+            return shown
+        depth, *rest = Fallback.progress(state.chains)
+        return select(state.course.purpose == CHAINS, (level + depth, *rest), shown)

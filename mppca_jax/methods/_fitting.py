@@ -102,7 +102,6 @@ class MixtureMethod(Method):
         model: MPPCA | GMM,
         arrived: Array,
         prior_share: Array | float,
-        prior_scale: Array | float = 1.0,
         on_trial: Array | bool = False,
     ) -> Defended | MPPCA | GMM:
         """What samples are drawn from: a guarded model with its defences, a plain one as it is."""
@@ -117,7 +116,7 @@ class MixtureMethod(Method):
             with_weights(model, weights),
             reach,
             jnp.asarray(prior_share, float),
-            jnp.asarray(prior_scale, float),
+            jnp.ones(()),
         )
 
     def _enough(self, plan: Plan, tally: Tally) -> Array:

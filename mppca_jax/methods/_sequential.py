@@ -15,7 +15,7 @@ from .._numerics import effective_size, relative_weights, select, sort, when
 from .._status import Status
 from ..proposals import GMM, MPPCA
 from . import _fitting
-from ._base import Outcome, Plan, first_status, has_floor, require_budget
+from ._base import FITTED, Outcome, Plan, first_status, has_floor, require_budget
 from ._chains import Chains, chain_length, count_chains
 from ._records import History
 from ._tally import Tally, log_prior
@@ -133,7 +133,7 @@ class SequentialIS(_fitting.MixtureMethod):
         self, plan: Plan, state: SequentialState, x: Array, margins: Array, key: PRNGKeyArray
     ) -> SequentialState:
         tempering, spent = state.tempering, state.num_batches + 1
-        move_key, level_key = jax.random.split(key)
+        move_key, level_key = _random.split(key)
         final, zeros = tempering.stage == _FINAL, jnp.zeros(len(x))
         log_weights = when(
             self._from_mixture(tempering), lambda _: self._log_ratio(tempering, x), zeros
@@ -185,7 +185,7 @@ class SequentialIS(_fitting.MixtureMethod):
         spent: Array,
         key: PRNGKeyArray,
     ) -> tuple[Tempering, Chains, History]:
-        fit_key, seed_key = jax.random.split(key)
+        fit_key, seed_key = _random.split(key)
         costs = chains.costs
         present = _log_smoothed(costs, now.sharpness)
         to_failure = jnp.where(costs <= 0, -present, -jnp.inf)
@@ -266,6 +266,7 @@ class SequentialIS(_fitting.MixtureMethod):
             num_plain=len(costs),
             proposal=_fitting.public(self._current(tempering)),
             history=state.history,
+            route=FITTED,
         )
 
     def progress(self, state: SequentialState) -> tuple[Array, Array, Array]:

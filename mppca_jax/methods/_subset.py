@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from .. import _checks
+from .. import _checks, _random
 from .._numerics import divide, normalize, select, sort, when
 from .._status import Status
-from ._base import Method, Outcome, Plan, first_status, next_threshold, require_budget
+from ._base import SUBSET, Method, Outcome, Plan, first_status, next_threshold, require_budget
 from ._chains import Chains, chain_length, count_chains
 from ._records import Failures, History
 from ._tally import failing
@@ -141,7 +141,7 @@ class SubsetSimulation(Method):
             valid_below=descent.threshold,
             shared_variance=jnp.maximum(jnp.sum(shares**2) - 1 / plan.batch_size, 0),
         )
-        seed_key, store_key = jax.random.split(key)
+        seed_key, store_key = _random.split(key)
         seeded, parents = chains.reseed(seed_key, elite.astype(float))
         lower = Descent(
             descent.level + 1,
@@ -157,7 +157,7 @@ class SubsetSimulation(Method):
                 log_weights = jnp.full(plan.batch_size, descent.log_probability)
                 samples = chains.population[row], chains.population_margins[row]
                 return failures.add(
-                    jax.random.fold_in(store_key, row),
+                    _random.fold_in(store_key, row),
                     state.num_stored + row,
                     *samples,
                     log_weights,
@@ -226,6 +226,7 @@ class SubsetSimulation(Method):
             num_plain=self._length * plan.batch_size,
             history=state.history,
             failures=state.failures,
+            route=SUBSET,
         )
 
     def progress(self, state: SubsetState) -> tuple[Array, Array, Array]:

@@ -48,6 +48,8 @@ class Tally(eqx.Module):
     # when it was drawn, and of its weight under the final proposal.
     witness_masses: Float[Array, " witnesses"]
     witness_weights: Float[Array, " witnesses"]
+    # The batches that `discounted` took off the count, by their factors and by their squares.
+    forgone: Float[Array, " 2"]
 
     @classmethod
     def empty(cls, plan: Plan, num_witnesses: int = 1) -> Self:
@@ -62,10 +64,27 @@ class Tally(eqx.Module):
             Failures.empty(plan.batch_size, plan.dim, plan.max_batches),
             none,
             none,
+            jnp.zeros(2),
         )
 
     def witnessed(self, log_masses: Array, log_weights: Array) -> Self:
         return dataclasses.replace(self, witness_masses=log_masses, witness_weights=log_weights)
+
+    def discounted(self, factor: Array) -> Self:
+        """Let the batches so far count `factor` times as much as those to come."""
+        log_factor, powers = jnp.log(factor), jnp.stack([factor, factor**2])
+        batches, sums = self.num_batches.astype(float), jnp.where(factor > 0, self.sums, 0)
+        return dataclasses.replace(
+            self,
+            shift=self.shift + log_factor,
+            sums=sums,
+            lost=jnp.where(factor > 0, self.lost, 0),
+            largest=self.largest + log_factor,
+            failures=dataclasses.replace(
+                self.failures, log_weights=self.failures.log_weights + log_factor
+            ),
+            forgone=batches - powers * (batches - self.forgone),
+        )
 
     def _mass_above(self, log_weight: Array) -> Array:
         """The probability of failures heavier than this, by the witnesses, over the estimate."""
@@ -96,11 +115,16 @@ class Tally(eqx.Module):
             self.failures.add(key, self.num_batches, x, margins, log_weights),
             self.witness_masses,
             self.witness_weights,
+            self.forgone,
         )
 
     @property
     def num_samples(self) -> Float[Array, ""]:
-        return self.num_batches.astype(float) * self.failures.x.shape[1]
+        return self._counts[0]
+
+    @property
+    def _counts(self) -> Float[Array, " 2"]:
+        return (self.num_batches.astype(float) - self.forgone) * self.failures.x.shape[1]
 
     @property
     def log_probabilities(self) -> Float[Array, " events"]:
@@ -115,7 +139,7 @@ class Tally(eqx.Module):
 
     @property
     def covs(self) -> Float[Array, " events"]:
-        variance = divide(1, self.effective_sizes) - divide(1, self.num_samples)
+        variance = divide(1, self.effective_sizes) - divide(self._counts[1], self.num_samples**2)
         return jnp.where(self.sums[0] > 0, jnp.sqrt(jnp.maximum(variance, 0)), jnp.inf)
 
     def meets(self, target_cov: float | None) -> Bool[Array, ""]:
@@ -154,16 +178,12 @@ class Tally(eqx.Module):
         """Whether the witnesses stand for probability that the final samples could not find.
 
         A witness is not covered if drawing it now would alone move the estimate by two standard
-        errors. A mode is missed if such witnesses add up to as much.
+        errors. A mode is missed if such witnesses add up to as much, and to a notable share; less
+        than that only widens the error bar.
         """
-        tolerance = 2 * self.covs[0]
-        heavy = self.log_probabilities[0] + jnp.log(tolerance * self.num_samples)
+        tolerance = jnp.maximum(2 * self.covs[0], _NOTABLE_SHARE)
+        heavy = self.log_probabilities[0] + jnp.log(2 * self.covs[0] * self.num_samples)
         return self._mass_above(heavy) > tolerance
-
-    @property
-    def num_strays(self) -> Float[Array, ""]:
-        """How many witnesses lie where the final proposal is even thinner than the prior."""
-        return jnp.sum(jnp.isfinite(self.witness_masses) & (self.witness_weights > 0), dtype=float)
 
     def outcome(
         self,

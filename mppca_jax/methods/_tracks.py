@@ -8,13 +8,14 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float, Int
 
-from .._numerics import divide, sort
+from .._numerics import bulk_size, divide, sort
 from ._base import next_threshold
 
 # With more margins than this, only their minimum is followed.
 MAX_TRACKS = 16
 _LEAST_ELITE = 10
 _MAX_STALLS = 3
+_ENOUGH = 20
 # A level is progress if it lowers the log-probability by this much.
 _PROGRESS = 0.3
 # A margin is let go once it is proven this much less likely than the failures already found.
@@ -60,8 +61,7 @@ class Tracks(eqx.Module):
     ) -> tuple[Array, Array, Array]:
         """The threshold that each margin's elite reaches, whether it can move, and its spread.
 
-        If `eager`, a threshold drops to 0 once half of its elite has failed, and stays there while
-        a few samples fail.
+        If `eager`, a threshold drops to 0 once half of its elite has failed.
         """
         size = values.shape[1]
         # A margin's components draw only their share of the samples, so its elite is as small.
@@ -72,22 +72,28 @@ class Tracks(eqx.Module):
         threshold, moving = jax.vmap(lambda row: next_threshold(row, wanted, least))(ordered)
         if eager:
             threshold = jnp.where(ordered[:, wanted // 2] <= 0, 0, threshold)
-            threshold = jnp.where(
-                (self.threshold == 0) & (ordered[:, 2 * least] <= 0), 0, threshold
-            )
         return threshold, moving, ordered[:, size // 2] - ordered[:, size // 50]
 
-    def slow_since(self, before: Self, fraction: float) -> tuple[Bool[Array, ""], Array]:
-        """Whether a margin gained less than its elite should, and a guess at the log-probability.
+    def reached(self, values: Float[Array, "tracks n"], log_weights: Array) -> Bool[Array, " tracks"]:
+        """Which margins have failures enough to fit to. A few do for one that was at 0 before."""
+        failed, enough = values <= 0, min(_ENOUGH, values.shape[1] / 20)
+        sizes = bulk_size(jnp.where(failed, log_weights, -jnp.inf))
+        return jnp.where(self.threshold == 0, jnp.sum(failed, axis=1, dtype=float), sizes) >= enough
 
-        The guess extends each margin's last step to 0, on the scale of normal quantiles.
-        """
+    def _stepped(self, before: Self) -> Bool[Array, " tracks"]:
+        return (self.threshold > 0) & jnp.isfinite(before.threshold) & (before.threshold > 0)
+
+    def slow_since(self, before: Self, fraction: float) -> Bool[Array, ""]:
+        """Whether a margin gained less than its elite should."""
         gain = before.log_probability - self.log_probability
-        stepped = (self.threshold > 0) & jnp.isfinite(before.threshold) & (before.threshold > 0)
+        return jnp.any(self._stepped(before) & (gain < -jnp.log(1.25 * fraction)))
+
+    def guess_since(self, before: Self) -> Array:
+        """The log-probability of failure, if each margin keeps its pace in normal quantiles."""
         now, then = (-ndtri(jnp.exp(t.log_probability.clip(-30, -0.1))) for t in (self, before))
         distance = now + self.threshold * divide(now - then, before.threshold - self.threshold)
-        distance = jnp.min(jnp.where(self.following, jnp.where(stepped, distance, now), jnp.inf))
-        return jnp.any(stepped & (gain < -jnp.log(1.25 * fraction))), -0.5 * distance**2 - 2
+        distance = jnp.where(self._stepped(before), distance, now)
+        return -0.5 * jnp.min(jnp.where(self.following, distance, jnp.inf)) ** 2 - 2
 
     def advance(
         self, values: Array, threshold: Array, moving: Array, log_weights: Array, log_failure: Array

@@ -7,6 +7,8 @@ from jax import lax
 from .._numerics import normalize
 from ..proposals import MPPCA
 
+MAX_COMPONENTS = 32
+
 
 def reshaped(saved: MPPCA, like: MPPCA, kept: int) -> MPPCA:
     """The `kept` heaviest distinct components of `saved`, in the shape of `like`.

@@ -1,5 +1,7 @@
 """An MPPCA with defensive components, which keep the importance weights bounded."""
 
+import math
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
@@ -51,23 +53,37 @@ class Defended(eqx.Module):
         )
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int]) -> Float[Array, "n dim"]:
-        flat, count = self.flattened(), self.core.num_components
         choice_key, noise_key = _random.split(key)
-        choice = pick(flat.weights, _random.uniform(choice_key, shape))
-        noise = _random.normal(noise_key, (*shape, flat.dim))
+        noise = _random.normal(noise_key, (*shape, self.core.dim))
+        return self.coloured(_random.uniform(choice_key, shape), noise)
+
+    def coloured(self, uniforms: Float[Array, " n"], noise: Float[Array, "n dim"]) -> Array:
+        """Turn a uniform number and a standard normal row into each sample."""
+        flat, count = self.flattened(), self.core.num_components
+        choice = pick(flat.weights, uniforms)
         component = jnp.where(choice < count, choice, choice - count)
         reach = jnp.where(choice < count, 1, self.twin_reach)
         return colour(
             self.core, noise, component, flat.variances[choice], flat.noise_variance[choice], reach
         )
 
-    def log_prob(self, x: Float[Array, "n dim"]) -> Float[Array, " n"]:
-        core, variance = self.core, self.prior_scale**2
-        lengths, products = jnp.sum(x**2, axis=1), project(core, x)
-        prior = -0.5 * (lengths / variance + core.dim * (jnp.log(variance) + LOG_TWO_PI))
-        twins = [
+    def component_log_ratios(self, x: Float[Array, "n dim"]) -> Float[Array, "components n"]:
+        """log(density / standard normal) of each component together with its twin."""
+        core, lengths, products = self.core, jnp.sum(x**2, axis=1), project(self.core, x)
+        own, twin = (
             log_density(core, *centred(core, lengths, products, reach), variances)
             for reach, variances in ((1, core.variances), (self.twin_reach, self._wide_variances()))
-        ]
-        joint = jnp.log(self.flattened().weights)[:, None] + jnp.concatenate([*twins, prior[None]])
+        )
+        both = jnp.logaddexp(own + math.log(1 - _WIDE_SHARE), twin + math.log(_WIDE_SHARE))
+        return both + 0.5 * (lengths + core.dim * LOG_TWO_PI)
+
+    def log_ratio(self, x: Float[Array, "n dim"]) -> Float[Array, " n"]:
+        """log(density / standard normal). It is exactly 0 for the standard normal itself."""
+        variance, share = self.prior_scale**2, self.prior_share
+        prior = 0.5 * (jnp.sum(x**2, axis=1) * (1 - 1 / variance) - x.shape[1] * jnp.log(variance))
+        fitted = jnp.log((1 - share) * self.core.weights)[:, None] + self.component_log_ratios(x)
+        joint = jnp.concatenate([fitted, jnp.log(share) + prior[None]])
         return jnp.max(joint, axis=0) + jnp.log(jnp.sum(relative_weights(joint, axis=0), axis=0))
+
+    def log_prob(self, x: Float[Array, "n dim"]) -> Float[Array, " n"]:
+        return self.log_ratio(x) - 0.5 * (jnp.sum(x**2, axis=1) + x.shape[1] * LOG_TWO_PI)

@@ -53,7 +53,7 @@ class Mixture(eqx.Module):
 
     @eqx.filter_jit
     def _sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
-        choice_key, noise_key = jax.random.split(key)
+        choice_key, noise_key = _random.split(key)
         size, dtype = math.prod(shape), self.means.dtype
         component = pick(self.weights, _random.uniform(choice_key, (size,), dtype))
         noise = _random.normal(noise_key, (size, self.dim), dtype)
@@ -133,7 +133,7 @@ def fit(
     precision = jnp.finfo(x.dtype)
     floor = precision.eps**2 * (1e3 * matmul(weights, x**2) + centre**2) + precision.tiny**0.5
 
-    seed_key, start_key = jax.random.split(key)
+    seed_key, start_key = _random.split(key)
     empty = jnp.zeros((shape[0], x.shape[1]), x.dtype)
     means = _clustering.seed(seed_key, x.T, weights, empty, jnp.zeros(shape[0], bool), candidates=4)
     means, _ = _clustering.lloyd(x.T, weights, means, steps=3)

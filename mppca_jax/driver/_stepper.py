@@ -1,0 +1,105 @@
+"""Take a method's steps from Python, each compiled on first use and apart from the cost."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+from jaxtyping import Array
+
+from .._result import Result
+from ..methods import Outcome
+from ..methods._base import Batch, Differentiate, Think
+from . import _steps
+from ._progress import snapshot
+
+_start, _upcoming, _propose, _outcome, _finish, _snapshot = (
+    eqx.filter_jit(function)
+    for function in (
+        _steps.start,
+        _steps.upcoming,
+        _steps.propose,
+        _steps.outcome_of,
+        _steps.finish,
+        snapshot,
+    )
+)
+
+
+# The state is donated, since a small step would otherwise spend its time copying it.
+@eqx.filter_jit(donate="all-except-first")
+def _take(given: tuple[_steps.Job, int, Any], carry: _steps.Carry) -> tuple[_steps.Carry, Array]:
+    job, index, answer = given
+    carry = _steps.take(job, carry, index, answer)
+    return carry, _steps.upcoming(job, carry)
+
+
+class Stepper:
+    """A run between two steps.
+
+    Attributes:
+        pending: the samples that await their margins, with their log-weights, or None.
+    """
+
+    def __init__(
+        self,
+        job: _steps.Job,
+        carry: _steps.Carry | None = None,
+        pending: tuple[Array, Array] | None = None,
+    ) -> None:
+        self._begin(job, carry)
+        self.pending = pending
+
+    def _begin(self, job: _steps.Job, carry: _steps.Carry | None) -> None:
+        # The steps never see the inputs, so one compiled program serves all of them.
+        bare = dataclasses.replace(job, inputs=None, limit=0)
+        _steps.require_memory(bare)
+        self.job, self.carry = job, _start(bare) if carry is None else carry
+        self._bare, self._kinds = dataclasses.replace(bare, warm_start=None), job.steps
+        self._index = int(_upcoming(self._bare, self.carry))
+
+    @property
+    def done(self) -> bool:
+        return self._index == _steps.DONE
+
+    @property
+    def num_evaluations(self) -> int:
+        return int(self.carry.num_evaluations)
+
+    def go_on(self, slopes: Callable[[Array, Array], Array] | None = None) -> None:
+        """Take steps until one needs margins. Without `slopes`, go without gradients."""
+        while not self.done and isinstance(kind := self._kinds[self._index], Think | Differentiate):
+            if slopes is None or isinstance(kind, Think):
+                self._take(None)
+            else:
+                self._take(slopes(*_propose(self._bare, self.carry, self._index)))
+
+    def samples(self) -> Array:
+        """The samples to evaluate next, in standard normal space."""
+        if self.pending is None:
+            self.pending = _propose(self._bare, self.carry, self._index)
+        return self.pending[0]
+
+    def tell(self, margins: Any) -> None:
+        """Give the margins of `samples`. The first batch settles how many each sample has."""
+        assert self.pending is not None
+        if (width := margins.shape[1]) != (expected := self.job.plan.num_margins):
+            if self.num_evaluations:
+                raise ValueError(f"Earlier costs had {expected} margins each; these have {width}.")
+            self._begin(self.job.planned(num_margins=width), None)
+        self._take(Batch(self.pending[0], jax.numpy.asarray(margins), self.pending[1]))
+        self.pending = None
+
+    def _take(self, answer: Any) -> None:
+        self.carry, index = _take((self._bare, self._index, answer), self.carry)
+        self._index = int(index)
+
+    def snapshot(self) -> tuple[Any, ...]:
+        return _snapshot(self._bare, self.carry)
+
+    def outcome(self) -> Outcome:
+        return _outcome(self._bare, self.carry)
+
+    def result(self) -> Result:
+        return _steps.in_variables(_finish(self._bare, self.carry), self.job.inputs)

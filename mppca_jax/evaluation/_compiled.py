@@ -1,0 +1,89 @@
+"""Call a compiled JAX cost from Python, and survive the samples on which it raises."""
+
+import contextlib
+import logging
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ..inputs import Inputs
+from . import _traced
+
+_evaluate, _slopes = eqx.filter_jit(_traced.evaluate), eqx.filter_jit(_traced.slopes)
+# What a check inside a compiled program raises, such as diffrax's `throw=True`.
+_RAISED = (eqx.EquinoxRuntimeError, jax.errors.JaxRuntimeError)
+# A batch that raises is tried in groups of this many, and a group that raises one by one.
+_GROUP = 8
+
+
+class Compiled:
+    """A JAX cost and its inputs."""
+
+    def __init__(self, cost: Any, inputs: Inputs) -> None:
+        self._cost, self._inputs = cost, inputs
+
+    def margins(
+        self, x: Float[Array, "n dim"], must_run: bool
+    ) -> tuple[Any, tuple[tuple[Any, str], ...], int]:
+        """The margins, NaN where a sample raised; those inputs and errors; the repeated calls.
+
+        Args:
+            must_run: pass an error on, since it comes from samples of the prior.
+        """
+        if must_run:
+            return self._evaluate(x), (), 0
+        with _quiet():
+            with contextlib.suppress(*_RAISED):
+                return self._evaluate(x), (), 0
+            return self._apart(np.asarray(x))
+
+    def _evaluate(self, x: Any) -> Array:
+        return jax.block_until_ready(_evaluate(self._cost, self._inputs, x))
+
+    def _apart(self, x: np.ndarray) -> tuple[np.ndarray, tuple[tuple[Any, str], ...], int]:
+        width = _traced.count_margins(self._cost, self._inputs)
+        margins, errors, retries = np.full((len(x), width), np.nan, x.dtype), [], 0
+        spans = [range(start, min(start + _GROUP, len(x))) for start in range(0, len(x), _GROUP)]
+        for span in spans:
+            retries += len(span)
+            try:
+                margins[span] = self._evaluate(x[span])
+            except _RAISED as error:
+                if len(span) > 1:
+                    spans += [range(row, row + 1) for row in span]
+                else:
+                    value = jax.tree.map(lambda a: a.tolist(), self._inputs(jnp.asarray(x[span[0]])))
+                    errors.append((value, f"{type(error).__name__}: {_reason(error)}"))
+        return margins, tuple(errors), retries
+
+    def slopes(self, x: Float[Array, "n dim"], margin: Int[Array, " n"]) -> Float[Array, "n dim"]:
+        """The gradients, or zeros if taking them raises."""
+        with _quiet(), contextlib.suppress(*_RAISED):
+            return jax.block_until_ready(_slopes(self._cost, self._inputs, x, margin))
+        return jnp.zeros_like(x)
+
+
+def _reason(error: Exception) -> str:
+    """The line of a long report that says what went wrong."""
+    lines = [line for line in str(error).splitlines() if "Error: " in line] or [str(error)]
+    return lines[-1].split("Error: ")[-1].strip()
+
+
+@contextlib.contextmanager
+def _quiet() -> Iterator[None]:
+    """Keep JAX from logging a traceback for each error that is caught here."""
+    logger = logging.getLogger("jax._src.callback")
+
+    def drop(_: logging.LogRecord) -> bool:
+        return False
+
+    logger.addFilter(drop)
+    try:
+        yield
+    finally:
+        logger.removeFilter(drop)

@@ -1,0 +1,56 @@
+"""The slope of every margin, from one least-squares fit to all the samples so far.
+
+It needs no gradient, and it sees through switches to which a gradient is blind.
+"""
+
+from typing import Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax.scipy.linalg import cho_solve
+from jaxtyping import Array, Float
+
+from .._numerics import divide, matmul
+from ..proposals import _linalg
+
+# The sums take dim^2 numbers, and their factorisation dim^3 operations.
+MAX_DIM = 4096
+_CLIP = 5.0
+
+
+class LeastSquares(eqx.Module):
+    """The normal equations of the margins on the inputs and a constant."""
+
+    inputs: Float[Array, "dim+1 dim+1"]
+    products: Float[Array, "margins dim+1"]
+    centres: Float[Array, " margins"]
+    scales: Float[Array, " margins"]
+
+    @classmethod
+    def empty(cls, dim: int, num_margins: int) -> Self:
+        none = jnp.zeros(num_margins)
+        return cls(jnp.zeros((dim + 1, dim + 1)), jnp.zeros((num_margins, dim + 1)), none, none)
+
+    def add(self, x: Float[Array, "n dim"], margins: Float[Array, "n margins"]) -> Self:
+        """Margins are clipped to their range in the first batch, widened to take in 0.
+
+        What a system does after it has failed is then no more than a failure.
+        """
+        first, real = self.inputs[-1, -1] == 0, jnp.abs(margins) < jnp.finfo(x.dtype).max / 16
+        count = jnp.sum(real, axis=0, dtype=x.dtype)
+        centres = jnp.sum(divide(jnp.where(real, margins, 0), count), axis=0)
+        centres = jnp.where(first, centres, self.centres)
+        scales = jnp.sum(divide(jnp.where(real, jnp.abs(margins - centres), 0), count), axis=0)
+        scales = jnp.where(first, scales, self.scales)
+        limits = jnp.maximum(_CLIP * scales, 1.2 * jnp.abs(centres))
+        responses = divide(jnp.clip(margins - centres, -limits, limits), scales)
+        rows = jnp.pad(x, ((0, 0), (0, 1)), constant_values=1)
+        return type(self)(
+            self.inputs + matmul(rows.T, rows), self.products + matmul(responses.T, rows), centres, scales
+        )
+
+    def slopes(self, margin: Array) -> Float[Array, "k dim"]:
+        """The slopes of the given margins."""
+        size = len(self.inputs)
+        factor = _linalg.cholesky(self.inputs + jnp.eye(size, dtype=self.inputs.dtype))
+        return self.scales[margin, None] * cho_solve((factor, True), self.products[margin].T).T[:, :-1]
