@@ -169,7 +169,9 @@ class Result(eqx.Module):
             ("evaluations", f"{int(self.num_evaluations):,}"),
         ]
         if self.num_gradients:
-            rows.append(("gradients", f"{int(self.num_gradients):,}, counted as 3 evaluations each"))
+            rows.append(
+                ("gradients", f"{int(self.num_gradients):,}, counted as 3 evaluations each")
+            )
         if self.route_code:
             rows.append(("route", self.route))
         if self.num_retries:

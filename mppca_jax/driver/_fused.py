@@ -39,20 +39,26 @@ def _scan(cost: Any, job: _steps.Job, mesh: Mesh | None, progress: bool) -> Resu
             return lax.stop_gradient(_traced.slopes(cost, job.inputs, x, rest, mesh))
         return Batch(x, _no_gradient(_traced.evaluate(cost, job.inputs, x, mesh)), rest)
 
-    # The next index is carried, so that the turns after the last batch compute nothing.
-    def take(index: int, loop: _Loop) -> _Loop:
-        carry = _steps.take(job, loop[0], index, answer(index, loop[0]))
+    def take(index: int, carry: _steps.Carry) -> _steps.Carry:
+        carry = _steps.take(job, carry, index, answer(index, carry))
         if progress:
             jax.debug.callback(display.show, *snapshot(job, carry))
+        return carry
+
+    def take_one(loop: _Loop) -> _Loop:
+        carry, chosen = loop
+        for index in range(len(steps)):
+            carry = when(chosen == index, functools.partial(take, index), carry)
         return carry, _steps.upcoming(job, carry)
 
+    # The next index is carried, so that the turns after the last step compute nothing.
     def turn(loop: _Loop, _: None) -> tuple[_Loop, None]:
-        for index in range(len(steps)):
-            loop = when(loop[1] == index, functools.partial(take, index), loop)
-        return loop, None
+        return when(loop[1] != _steps.DONE, take_one, loop), None
 
     carry = _steps.start(job)
-    turns = job.plan.budget // min(step.price for step in steps if step.price)
+    # Between two batches, no step is taken twice.
+    cheapest = min(step.price for step in steps if step.price)
+    turns = job.plan.budget // cheapest + (len(steps) - 1) * job.plan.max_batches
     (carry, _), _ = lax.scan(turn, (carry, _steps.upcoming(job, carry)), length=turns)
     if progress:
         jax.debug.callback(lambda _: display.close(), carry.num_steps)

@@ -57,7 +57,10 @@ def run(
                 stepper.tell(margins)
                 ledger = current._ledger
                 ledger.asked, ledger.partial = None, None
-                ledger.errors, ledger.num_retries = ledger.errors + errors, ledger.num_retries + retries
+                ledger.errors, ledger.num_retries = (
+                    ledger.errors + errors,
+                    ledger.num_retries + retries,
+                )
             else:
                 # Chunks hold back an executor's workers, so they are used only where they pay.
                 chunked = checkpoint is not None or cost.executor is None

@@ -29,10 +29,9 @@ _start, _upcoming, _propose, _outcome, _finish, _snapshot = (
 
 # The state is donated, since a small step would otherwise spend its time copying it.
 @eqx.filter_jit(donate="all-except-first")
-def _take(given: tuple[_steps.Job, int, Any], carry: _steps.Carry) -> tuple[_steps.Carry, Array]:
+def _take(given: tuple[_steps.Job, int, Any], carry: _steps.Carry) -> _steps.Carry:
     job, index, answer = given
-    carry = _steps.take(job, carry, index, answer)
-    return carry, _steps.upcoming(job, carry)
+    return _steps.take(job, carry, index, answer)
 
 
 class Stepper:
@@ -92,8 +91,8 @@ class Stepper:
         self.pending = None
 
     def _take(self, answer: Any) -> None:
-        self.carry, index = _take((self._bare, self._index, answer), self.carry)
-        self._index = int(index)
+        self.carry = _take((self._bare, self._index, answer), self.carry)
+        self._index = int(_upcoming(self._bare, self.carry))
 
     def snapshot(self) -> tuple[Any, ...]:
         return _snapshot(self._bare, self.carry)

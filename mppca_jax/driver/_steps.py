@@ -133,7 +133,9 @@ def upcoming(job: Job, carry: Carry) -> Array:
     index = jnp.asarray(job.method._next(job.plan, carry.state), int)
     price = jnp.array([step.price for step in job.steps])[index]
     affordable = price <= job.plan.budget - carry.num_evaluations
-    return jnp.where(affordable & jnp.logical_not(job.method.done(job.plan, carry.state)), index, DONE)
+    return jnp.where(
+        affordable & jnp.logical_not(job.method.done(job.plan, carry.state)), index, DONE
+    )
 
 
 def propose(job: Job, carry: Carry, index: int) -> tuple[Array, Array]:
@@ -151,7 +153,9 @@ def take(job: Job, carry: Carry, index: int, answer: Any) -> Carry:
         case Simulate():
             carry = _with_nans(carry, answer)
             huge = jnp.finfo(answer.margins.dtype).max / 8
-            margins = jnp.clip(jnp.where(jnp.isnan(answer.margins), -huge, answer.margins), -huge, huge)
+            margins = jnp.clip(
+                jnp.where(jnp.isnan(answer.margins), -huge, answer.margins), -huge, huge
+            )
             state = step.update(carry.state, Batch(answer.x, margins, answer.log_weights), key)
         case Differentiate() if answer is None:
             state, price = step.update(carry.state, jnp.zeros((step.size, job.plan.dim)), key), 0

@@ -57,7 +57,9 @@ class Compiled:
                 if len(span) > 1:
                     spans += [range(row, row + 1) for row in span]
                 else:
-                    value = jax.tree.map(lambda a: a.tolist(), self._inputs(jnp.asarray(x[span[0]])))
+                    value = jax.tree.map(
+                        lambda a: a.tolist(), self._inputs(jnp.asarray(x[span[0]]))
+                    )
                     errors.append((value, f"{type(error).__name__}: {_reason(error)}"))
         return margins, tuple(errors), retries
 

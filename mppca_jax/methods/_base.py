@@ -181,7 +181,7 @@ class Method(eqx.Module):
         return (Simulate(plan.batch_size, propose, update),)
 
     def _next(self, plan: Plan, state: Any) -> Array | int:
-        """The index of the step to take now. A `Think` must follow a step of lower index."""
+        """The index of the step to take now."""
         return 0
 
     @property

@@ -1,11 +1,11 @@
-"""Judge what the next batch of the default method is for. docs/method.md has these rules in words.
+"""Judge what the next batch of the default method is for. docs/method.md has the rules in words.
 
-Nothing here touches a sample: each rule reads a few numbers, above all the relative variance of
-the importance weights on held-out failures.
+Nothing here touches a sample. Each rule reads a few numbers, above all the relative variance of
+the weights in the last level, whose samples its proposal had not seen.
 """
 
-import dataclasses
 import math
+from dataclasses import replace
 from typing import NamedTuple, Self
 
 import equinox as eqx
@@ -14,20 +14,20 @@ from jaxtyping import Array
 
 from ._base import Plan
 
-LEVEL, PROBE, FINAL, CHAINS, STOPPED = range(5)
-# The share of the budget within which a level may be drawn: to reach failure, and to refine.
-_REACHING, _REFINING, _DIFFERENTIATING = 0.8, 0.67, 0.35
-# Below these variances, another fit and another batch of gradients have little left to gain.
-_WORTH_A_FIT, _WORTH_GRADIENTS = 1.0, 8.0
-# A round of planes pays if it leaves at most this share of the variance.
-_PAYS = 0.7
-# Planes that reach as far as their tangents get this many rounds to find failures.
+LEVEL, PROBE, RECALL, FINAL, CHAINS, STOPPED = range(6)
+# The share of the budget within which each may happen.
+_REACHING, _REFINING, _DIFFERENTIATING = 0.8, 0.67, 0.4
+# Below these variances, another level and another batch of gradients have little left to gain.
+_WORTH_A_LEVEL, _WORTH_GRADIENTS = 1.0, 8.0
+# The rounds that planes get to reach failure. One that stops short of 0 counts half.
 _TRIES = 2
-# The share of a probe's failures that the proposal may leave uncovered.
-DOUBT = 0.05
-_DISCOUNT = 0.8
-# From this share on, they are worth a batch of gradients.
-_NOTABLE = 0.01
+# The levels at threshold 0 that a proposal gets to settle, before it is judged.
+_SETTLING = 2
+# The share of the failures that a proposal may leave uncovered, and the share worth planes.
+DOUBT, _NOTABLE = 0.05, 0.02
+# Each level at threshold 0 counts this much of the next (near the square-root rule of Owen and
+# Zhou 2020, which is robust to how fast the proposals improve).
+_DISCOUNT = 0.85
 
 
 class Limits(NamedTuple):
@@ -37,14 +37,26 @@ class Limits(NamedTuple):
     has_chains: bool
 
 
+class Reading(NamedTuple):
+    """What a batch showed."""
+
+    arrived: Array  # every threshold is 0
+    slow: Array
+    variance: Array
+    planes_lead: Array  # the planes' samples came nearer to failure than the components'
+    plane_share: Array
+    doubt: Array
+
+
 class Findings(NamedTuple):
     """What is known of the proposal for the next batch."""
 
-    arrived: Array  # every threshold is 0
+    arrived: Array
     log_probability: Array  # -inf without failures to speak of
-    doubt: Array  # the share of the probe's failures that it leaves uncovered
+    doubt: Array
+    recalled: Array
     probe_owed: Array
-    on_trial: Array  # it holds parts from a probe that no level has weighed
+    on_trial: Array  # it holds parts from a probe, which no level has weighed
     has_planes: Array
 
 
@@ -52,99 +64,105 @@ class Course(eqx.Module):
     """What the next batch is for, and the little of the past that the rules need."""
 
     purpose: Array
-    level: Array  # levels and probes drawn
+    level: Array  # batches drawn before the final ones
     spent: Array
     slow_levels: Array
-    plane_tries: Array
+    settled: Array  # levels at threshold 0 since the last one above it, or the last trial
+    variances: Array  # in the last level, and in the one before
+    plane_tries: Array  # infinite once the slopes have given no plane at all
     seeks_planes: Array  # whether the last batch is to give planes
-    takes_gradients: Array  # and whether they are worth paying gradients for
-    at_bottom: Array  # levels at threshold 0, since the last one above it or the last scouts
-    variances: Array  # of the weights in the last level, and in the one before
+    takes_gradients: Array  # and whether they are worth paying for
     checked_by_chains: Array
 
     @classmethod
     def start(cls) -> Self:
         none, no, unknown = jnp.zeros((), int), jnp.bool_(False), jnp.full(2, jnp.inf, float)
-        return cls(none + LEVEL, none, none, none, jnp.zeros(()), no, no, none, unknown, no)
+        return cls(none + LEVEL, none, none, none, none, unknown, jnp.zeros(()), no, no, no)
 
     @property
     def variance(self) -> Array:
         return self.variances[0]
 
     @property
-    def discount(self) -> Array:
-        """The factor on the batches so far, after the one just drawn.
+    def enters_the_estimate(self) -> Array:
+        return (self.purpose == LEVEL) | (self.purpose == FINAL)
 
-        It is set by the place in the run alone. A factor that read a batch's weights would
-        favour the batches that missed the heavy ones.
+    @property
+    def discount(self) -> Array:
+        """The factor on the batches so far. The one that first reached 0 is dropped.
+
+        It is set by the place in the run alone. A factor that read a batch's weights would favour
+        the batches that missed the heavy ones.
         """
-        first = (self.at_bottom == 1) & (self.level > 1)
-        return jnp.where(self.purpose == PROBE, 1, jnp.where(first, 0, _DISCOUNT))
+        first = (self.settled == 1) & (self.level > 1)
+        return jnp.where(self.purpose == LEVEL, jnp.where(first, 0, _DISCOUNT), 1)
 
     def affords(self, limits: Limits, share: float) -> Array:
-        """Whether one more level fits in this share of the budget, and leaves a final batch."""
+        """Whether one more batch fits in this share of the budget, and leaves a final one."""
         size, budget = limits.plan.batch_size, limits.plan.budget
         fits = self.spent <= min(int(share * budget), budget - size) - size
         return fits & (self.level < limits.max_levels)
 
-    def batches_left(self, plan: Plan, variance: Array) -> Array:
+    def _batches_left(self, plan: Plan, variance: Array) -> Array:
         left = (plan.budget - self.spent).astype(float) / plan.batch_size
         if plan.target_cov is None:
             return left
         return jnp.minimum(left, variance / plan.target_cov**2 / plan.batch_size)
 
-    def after(
-        self,
-        limits: Limits,
-        arrived: Array,
-        slow: Array,
-        variance: Array,
-        plane_share: Array,
-        strays: Array,
-    ) -> Self:
-        """Note a batch, and decide whether it gives planes. `strays` is as `Findings.doubt`."""
-        probing, alive = self.purpose == PROBE, self.plane_tries < _TRIES
-        seeks = jnp.where(
-            probing, (plane_share > 0) & (strays > _NOTABLE), jnp.where(arrived, plane_share > 0, alive)
-        )
-        pays = (plane_share > 0.3) & (variance > _WORTH_GRADIENTS)
-        pays &= self.batches_left(limits.plan, variance) > 4
-        return dataclasses.replace(
+    def after(self, limits: Limits, read: Reading) -> Self:
+        """Note a batch, and decide whether it gives planes."""
+        level, probe = self.purpose == LEVEL, self.purpose == PROBE
+        trying = (self.plane_tries == 0) | ((self.plane_tries < _TRIES) & read.planes_lead)
+        seeks = level & jnp.where(read.arrived, read.plane_share > 0, trying)
+        seeks |= probe & (read.doubt > _NOTABLE) & jnp.isfinite(self.plane_tries)
+        pays = (read.plane_share > 0.3) & (read.variance > _WORTH_GRADIENTS)
+        pays &= self._batches_left(limits.plan, read.variance) > 4
+        pays &= self.affords(limits, _DIFFERENTIATING)
+        return replace(
             self,
-            slow_levels=self.slow_levels + (slow & ~probing).astype(int),
+            slow_levels=self.slow_levels + (level & read.slow).astype(int),
+            settled=jnp.where(level, jnp.where(read.arrived, self.settled + 1, 0), self.settled),
+            variances=jnp.where(level, jnp.stack([read.variance, self.variance]), self.variances),
             seeks_planes=seeks,
-            takes_gradients=seeks & (probing | ~arrived | pays) & self.affords(limits, 0.6) & (probing | (self.spent < _DIFFERENTIATING * limits.plan.budget)),
-            at_bottom=jnp.where(probing, self.at_bottom, jnp.where(arrived, self.at_bottom + 1, 0)),
-            variances=jnp.where(probing, self.variances, jnp.stack([variance, self.variance])),
+            takes_gradients=seeks & (probe | ~read.arrived | pays) & self.affords(limits, _REFINING),
         )
+
+    def wants_a_fit(self, arrived: Array, planes_are_exact: Array, doubt: Array) -> Array:
+        """Components are fitted unless a probe found nothing, or flat boundaries need none."""
+        spared = jnp.where(arrived, self.variance < _WORTH_GRADIENTS, self.seeks_planes)
+        level = (self.purpose == LEVEL) & ~(planes_are_exact & spared)
+        return level | ((self.purpose == PROBE) & (~arrived | (doubt > 0)))
 
     def tried_planes(self, arrived: Array, any_found: Array, short: Array) -> Self:
-        """Count a round of planes on the way down. Those that stop short of 0 use half a try."""
-        used = jnp.where(any_found, jnp.where(short, 0.5, 1), _TRIES)
-        return dataclasses.replace(self, plane_tries=self.plane_tries + jnp.where(arrived, 0, used))
+        used = jnp.where(any_found, jnp.where(short, 0.5, 1), jnp.inf)
+        tries = self.plane_tries + jnp.where(self.seeks_planes & ~arrived, used, 0)
+        return replace(self, plane_tries=tries)
 
     def decided(self, limits: Limits, found: Findings) -> Self:
+        """With the purpose of the next batch, which is that of the first rule that holds."""
         going_down = ~found.arrived & self.affords(limits, _REACHING)
         if not limits.explores:
-            return dataclasses.replace(self, purpose=jnp.where(going_down, LEVEL, FINAL).astype(int))
+            return replace(self, purpose=jnp.where(going_down, LEVEL, FINAL).astype(int))
         lost = ~found.arrived & ~found.has_planes & (self.slow_levels > 0)
         empty = found.arrived & ~jnp.isfinite(found.log_probability)
-        # Subset simulation is taken only once the weights have had their chance to improve.
-        beaten = found.arrived & (jnp.min(self.variances) > 0.5 * chain_variance(found.log_probability))
-        beaten &= self.at_bottom > 1
-        doubted = found.doubt > DOUBT
-        chains = (empty | doubted | beaten | (lost & (self.slow_levels > 1))) & ~self.checked_by_chains
-        refines = (self.variance > _WORTH_A_FIT) & self.affords(limits, _REFINING)
-        refines &= self.batches_left(limits.plan, self.variance) > 1
+        # Heavy tails hide from a batch, so its variance must beat that of chains twice over.
+        beaten = jnp.min(self.variances) > chain_variance(found.log_probability) / 2
+        settled, doubted = self.settled > _SETTLING, found.doubt > DOUBT
+        hopeless = empty | (lost & (self.slow_levels > 1)) | (settled & beaten)
+        chains = hopeless | (doubted & found.recalled)
+        refines = (self.variance > _WORTH_A_LEVEL) & (self._batches_left(limits.plan, self.variance) > 1)
+        recalls = doubted & ~found.recalled & ~hopeless
+        recalls &= settled | ~refines | ~self.affords(limits, _REFINING)
         rules = [
             (found.on_trial & self.affords(limits, _REACHING), LEVEL),
             (found.probe_owed & (found.arrived | lost) & self.affords(limits, 1), PROBE),
+            (recalls & self.affords(limits, 1), RECALL),
             (chains & limits.has_chains & self.affords(limits, _REFINING), CHAINS),
             (empty, STOPPED),
-            (going_down | refines, LEVEL),
+            (going_down | (refines & self.affords(limits, _REFINING)), LEVEL),
         ]
         purpose = jnp.select([holds for holds, _ in rules], [then for _, then in rules], FINAL)
-        return dataclasses.replace(self, purpose=purpose.astype(int), at_bottom=jnp.where(found.on_trial, 0, self.at_bottom))
+        return replace(self, purpose=purpose.astype(int), settled=jnp.where(found.on_trial, 0, self.settled))
 
 
 def chain_variance(log_probability: Array) -> Array:

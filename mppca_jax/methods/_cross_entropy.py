@@ -29,10 +29,12 @@ from ._base import (
 )
 from ._course import CHAINS, FINAL, STOPPED, Course, Limits
 from ._fallback import Fallback
-from ._levels import Fitter, Lesson, Levels
+from ._components import Components
+from ._levels import Levels
 from ._probe import Probe
 from ._records import History
-from ._stages import DRAW, REVIEW, Stages, State
+from ._stages import DRAW, REVIEW, Stages
+from ._state import State
 from ._tally import LEAST_EFFECTIVE_SIZE, Tally
 from ._tangents import MAX_PLANES, Tangents
 from ._witnesses import Witnesses
@@ -110,13 +112,12 @@ class CrossEntropy(_fitting.MixtureMethod):
         regresses = self._has_planes and plan.num_margins > 1 and plan.dim <= _least_squares.MAX_DIM
         fallback = Fallback.within(plan) if self._explores and chains else None
         return Stages(
+            self,
+            self.elite_fraction,
             Limits(plan, self.max_levels, self._explores, fallback is not None),
-            Fitter(self._fit, self.elite_fraction, self._is_guarded, self._explores),
-            self._sampler,
             fallback,
             num_gradients=count if plan.gradients else 0,
             num_regressed=count if regresses else 0,
-            counts_levels=self._explores and self.final_samples is None,
         )
 
     def _steps(self, plan: Plan) -> tuple[Step, ...]:
@@ -152,10 +153,12 @@ class CrossEntropy(_fitting.MixtureMethod):
             step=jnp.asarray(DRAW, int),
             course=Course.start(),
             unresolved=jnp.int32(Status.NOT_CONVERGED),
-            batch=Batch(jnp.zeros((size, dim)), jnp.zeros((size, plan.num_margins)), jnp.zeros(size)),
-            lesson=Lesson.empty(size, plan.num_margins),
+            batch=Batch(
+                jnp.zeros((size, dim)), jnp.zeros((size, plan.num_margins)), jnp.zeros(size)
+            ),
             urgency=jnp.zeros(size),
-            levels=Levels.start(model, plan.num_margins),
+            levels=Levels.start(size, plan.num_margins),
+            components=Components.start(model),
             tangents=Tangents.empty(most, stages.num_gradients + stages.num_regressed, dim)
             if self._has_planes
             else None,
@@ -166,17 +169,21 @@ class CrossEntropy(_fitting.MixtureMethod):
             probe=Probe.empty(size, dim),
             chains=stages.fallback and stages.fallback.init(),
             tally=Tally.empty(plan, size),
-            history=History.empty(min(plan.max_batches, self.max_levels + 8) + 8 * bool(stages.fallback), size),
+            history=History.empty(
+                min(plan.max_batches, self.max_levels + 8) + 8 * bool(stages.fallback), size
+            ),
             num_plain=jnp.asarray(num_plain, int),
         )
 
     def propose(self, plan: Plan, state: State, key: PRNGKeyArray) -> Array:
-        return self._stages(plan).proposal(state).draw(key, plan.batch_size)
+        return self._stages(plan).draw(state, key)[0]
 
     def log_weights(self, state: State, x: Array) -> Array:
         return self._stages(Plan(x.shape[1], 1, len(x), 1, None)).log_weights(state, x)
 
-    def update(self, plan: Plan, state: State, x: Array, margins: Array, key: PRNGKeyArray) -> State:
+    def update(
+        self, plan: Plan, state: State, x: Array, margins: Array, key: PRNGKeyArray
+    ) -> State:
         """A batch and the thinking that follows it: the method without gradients or chains."""
         stages = self._stages(dataclasses.replace(plan, gradients=False), chains=False)
         state = stages.count(state, Batch(x, margins, self.log_weights(state, x)), key)
@@ -196,7 +203,7 @@ class CrossEntropy(_fitting.MixtureMethod):
     def finish(self, plan: Plan, state: State) -> Outcome:
         tangents, route = state.tangents, jnp.int32(FITTED)
         if tangents is not None:
-            regressed = jnp.sum(jnp.where(tangents.regressed, tangents.planes.weights, 0))
+            regressed = jnp.sum(jnp.where(tangents.origins.regressed, tangents.planes.weights, 0))
             planes = jnp.where(regressed > 0.5, REGRESSION, GRADIENTS)
             route = jnp.where(state.plane_share > 0.5, planes, route).astype(jnp.int32)
         outcome = state.tally.outcome(
@@ -216,7 +223,9 @@ class CrossEntropy(_fitting.MixtureMethod):
 
     def progress(self, state: State) -> tuple[Array, Array, Array]:
         levels, tally, level = state.levels, state.tally, state.course.level
-        log_estimate = jnp.where(tally.num_samples > 0, tally.log_probabilities[0], levels.log_failure)
+        log_estimate = jnp.where(
+            tally.num_samples > 0, tally.log_probabilities[0], levels.log_failure
+        )
         shown = level, jnp.max(levels.tracks.threshold), jnp.exp(log_estimate)
         if state.chains is None:
             return shown

@@ -41,7 +41,9 @@ class Fallback(NamedTuple):
     def log_weights(self, state: SubsetState) -> Array:
         return jnp.full(self.plan.batch_size, state.descent.log_probability)
 
-    def update(self, state: SubsetState, batch: Batch, spent: Array, key: PRNGKeyArray) -> SubsetState:
+    def update(
+        self, state: SubsetState, batch: Batch, spent: Array, key: PRNGKeyArray
+    ) -> SubsetState:
         state = dataclasses.replace(state, num_batches=-(-spent // self.plan.batch_size))
         return _METHOD.update(self.plan, state, batch.x, batch.margins, key)
 
@@ -54,12 +56,18 @@ class Fallback(NamedTuple):
 
     def witnesses(self, state: SubsetState, size: int) -> Witnesses:
         """The failures of the first pass, which owe nothing to any proposal."""
-        x, log_weights = (_resized(part, (size,), fill) for part, fill in _fields(state.failures)[:2])
+        x, log_weights = (
+            _resized(part, (size,), fill) for part, fill in _fields(state.failures)[:2]
+        )
         count = jnp.sum(jnp.isfinite(log_weights), dtype=float)
-        log_masses = jnp.where(jnp.isfinite(log_weights), self.finish(state).log_probability, -jnp.inf)
+        log_masses = jnp.where(
+            jnp.isfinite(log_weights), self.finish(state).log_probability, -jnp.inf
+        )
         return Witnesses(x, log_masses, jnp.full(size, -2, int), count)
 
-    def is_beaten(self, state: SubsetState, witnesses: Witnesses, log_ratios: Array, known: Array, left: Array) -> Array:
+    def is_beaten(
+        self, state: SubsetState, witnesses: Witnesses, log_ratios: Array, known: Array, left: Array
+    ) -> Array:
         """Whether a proposal, with log-probability `known`, does better with what is `left`.
 
         Its error is that of the failures which it covers, and all of those which it does not.
@@ -78,7 +86,9 @@ class Fallback(NamedTuple):
         assert other.failures and other.history and outcome.failures and outcome.history
         # An importance sample can be too low, but hardly too high.
         gap = other.log_probability - outcome.log_probability
-        contradicted = (other.cov < 0.2) & (gap > 4 * jnp.hypot(other.cov, jnp.minimum(outcome.cov, 1)))
+        contradicted = (other.cov < 0.2) & (
+            gap > 4 * jnp.hypot(other.cov, jnp.minimum(outcome.cov, 1))
+        )
         slots = other.failures.log_weights.shape
         return dataclasses.replace(
             outcome,
@@ -88,7 +98,9 @@ class Fallback(NamedTuple):
             num_plain=other.num_plain,
             proposal=other.proposal,
             history=_joined(other.history, outcome.history),
-            failures=Failures(*(_resized(part, slots, fill) for part, fill in _fields(outcome.failures))),
+            failures=Failures(
+                *(_resized(part, slots, fill) for part, fill in _fields(outcome.failures))
+            ),
         )
 
 

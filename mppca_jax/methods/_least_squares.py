@@ -46,11 +46,16 @@ class LeastSquares(eqx.Module):
         responses = divide(jnp.clip(margins - centres, -limits, limits), scales)
         rows = jnp.pad(x, ((0, 0), (0, 1)), constant_values=1)
         return type(self)(
-            self.inputs + matmul(rows.T, rows), self.products + matmul(responses.T, rows), centres, scales
+            self.inputs + matmul(rows.T, rows),
+            self.products + matmul(responses.T, rows),
+            centres,
+            scales,
         )
 
     def slopes(self, margin: Array) -> Float[Array, "k dim"]:
         """The slopes of the given margins."""
         size = len(self.inputs)
         factor = _linalg.cholesky(self.inputs + jnp.eye(size, dtype=self.inputs.dtype))
-        return self.scales[margin, None] * cho_solve((factor, True), self.products[margin].T).T[:, :-1]
+        return (
+            self.scales[margin, None] * cho_solve((factor, True), self.products[margin].T).T[:, :-1]
+        )

@@ -1,22 +1,24 @@
 """Look for failure modes that following the cost did not lead to.
 
-One batch is drawn from the prior with every input scaled by s > 1. A mode at distance beta from
+A probe is one batch from the prior with every input scaled by s > 1. A mode at distance beta from
 the origin then fails with probability Phi(-beta / s), so modes show up in order of their distance,
 whatever the cost does on the way to them. In high dimension its weights say nothing, so its
 failures are only counted, and none enters the estimate.
+
+A count cannot tell one likely mode from many unlikely ones. A recall can: it moves the failures
+that the proposal leaves uncovered back toward the origin, and sees how soon they stop failing.
 """
 
+from dataclasses import replace
 from typing import Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jax import lax
 from jax.scipy.special import ndtri
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .._numerics import divide, normalize
-from ..proposals import MPPCA
+from .. import _random
+from .._numerics import divide, pick
 from ._witnesses import uncovered
 
 # The scale puts a mode as likely as the known ones at this many standard deviations.
@@ -25,20 +27,37 @@ _LARGEST_SCALE = 3.0
 _SMALLEST_USEFUL_SCALE = 1.1
 # When the cost leads nowhere, the scale starts here and rises by 1 up to the last.
 _FIRST_BLIND_SCALE, _LAST_BLIND_SCALE = 2.0, 4.0
+# A probe of which this share failed has reached far enough, whatever its scale.
+_PLENTY = 0.1
 _LEAST_STRAYS = 4
+# A recall overstates the strays' depth by this many standard errors.
+_CAUTION = 1.5
 
 
 class Probe(eqx.Module):
-    """The last probe: its scale, which is 1 before the first, and its samples that failed."""
+    """The last probe.
+
+    Attributes:
+        scale: 1 before the first.
+        strays: the failures that the present proposal leaves uncovered.
+        log_fading: the log of a stray's probability under the prior over that under the probe,
+            or 0 until a recall has measured it.
+    """
 
     scale: Float[Array, ""]
     x: Float[Array, "n dim"]
-    failed: Bool[Array, " n"]
     ids: Int[Array, " n"]
+    failed: Bool[Array, " n"]
+    strays: Bool[Array, " n"]
+    log_fading: Float[Array, ""]
 
     @classmethod
     def empty(cls, size: int, dim: int) -> Self:
-        return cls(jnp.ones(()), jnp.zeros((size, dim)), jnp.zeros(size, bool), jnp.zeros(size, int))
+        none = jnp.zeros(size, bool)
+        return cls(jnp.ones(()), jnp.zeros((size, dim)), jnp.zeros(size, int), none, none, jnp.zeros(()))
+
+    def drawn(self, x: Array, ids: Array, failed: Array) -> Self:
+        return type(self)(self.scale, x, ids, failed, failed, jnp.zeros(()))
 
     def next_scale(self, log_probability: Array, guessed: Array) -> tuple[Array, Bool[Array, ""]]:
         """The scale for another probe, and whether that one would reach further than the last.
@@ -48,46 +67,48 @@ class Probe(eqx.Module):
             guessed: whether that is only extrapolated from levels above 0.
         """
         scale = scale_for(log_probability)
-        blind = jnp.maximum(jnp.minimum(self.scale + 1, _LAST_BLIND_SCALE), _FIRST_BLIND_SCALE)
+        blind = jnp.clip(self.scale + 1, _FIRST_BLIND_SCALE, _LAST_BLIND_SCALE)
         scale = jnp.where(guessed, jnp.maximum(scale, _FIRST_BLIND_SCALE), scale)
         scale = jnp.where(jnp.isfinite(log_probability), scale, blind)
         further = scale > jnp.where(self.scale == 1, _SMALLEST_USEFUL_SCALE, 1.15 * self.scale)
-        # A probe of which a tenth failed has reached far enough, whatever its scale.
-        return scale, further & (jnp.mean(self.failed.astype(float)) < 0.1)
+        return scale, further & (jnp.mean(self.failed.astype(float)) < _PLENTY)
 
-    def strays(self, log_ratios: Array, log_probability: Array) -> Bool[Array, " n"]:
-        """The failures that a proposal q leaves uncovered, from log(q / p) at each sample."""
-        return self.failed & uncovered(log_ratios, log_probability)
+    def judged(self, log_ratios: Array, log_probability: Array) -> Self:
+        """With the strays of a proposal q, from log(q / p) at each sample."""
+        return replace(self, strays=self.failed & uncovered(log_ratios, log_probability))
 
-    def share(self, strays: Array) -> Float[Array, ""]:
-        """Their share of the failures, or 0 if they are too few to tell."""
-        count = jnp.sum(strays, dtype=float)
-        return jnp.where(count < _LEAST_STRAYS, 0, divide(count, jnp.sum(self.failed, dtype=float)))
+    @property
+    def is_recalled(self) -> Bool[Array, ""]:
+        return self.log_fading < 0
+
+    def doubt(self, log_probability: Array) -> Float[Array, ""]:
+        """The share of the failures that are strays; after a recall, of the probability."""
+        count = jnp.sum(self.strays, dtype=float)
+        share = divide(count, jnp.sum(self.failed, dtype=float))
+        mass = count / len(self.x) * jnp.exp(jnp.minimum(self.log_fading - log_probability, 20))
+        share = jnp.where(self.is_recalled, jnp.minimum(share, mass), share)
+        return jnp.where(count < _LEAST_STRAYS, 0, share)
+
+    def recall(self, key: PRNGKeyArray) -> Float[Array, "n dim"]:
+        """Strays at scales between the probe's and 1, spread evenly in 1 / scale^2."""
+        size, start = len(self.x), self.scale**-2
+        rows = pick(self.strays.astype(float), (jnp.arange(size, dtype=float) + 0.5) / size)
+        precisions = start + (1 - start) * _random.uniform(key, (size,))
+        return self.x[rows] * jnp.sqrt(start / precisions)[:, None]
+
+    def recalled(self, failed: Bool[Array, " n"]) -> Self:
+        """With the fading that the failures of a recall show.
+
+        In u = 1 / scale^2, Phi(-beta sqrt(u)) falls at the rate beta^2 / 2 + 1 / (2 u). The mean
+        distance in u over which the strays go on failing is the inverse of that rate.
+        """
+        start, count = self.scale**-2, jnp.maximum(jnp.sum(self.strays, dtype=float), 1)
+        share = (jnp.sum(failed, dtype=float) + 1) / len(failed)
+        depth = (1 - start) * share * (1 + _CAUTION / jnp.sqrt(count))
+        rate = jnp.maximum(1 / depth - 0.5 / (start + depth), 0)
+        return replace(self, log_fading=-rate * (1 - start) - jnp.log(self.scale))
 
 
 def scale_for(log_probability: Array) -> Array:
     probability = jnp.exp(jnp.clip(log_probability, -30, -1))
     return jnp.minimum(-ndtri(probability) / _DISTANCE, _LARGEST_SCALE)
-
-
-def with_scouts(
-    model: MPPCA, clusters: MPPCA, sizes: Array, scale: Array
-) -> tuple[MPPCA, Array]:
-    """The mixture with a unit Gaussian at each cluster, and whether there was any.
-
-    `clusters` were fitted to the probe's failures divided by `scale`.
-    """
-    real = (sizes >= 2) & (jnp.sum(clusters.means**2, axis=1) > 0.3)
-    scouts = MPPCA(
-        jnp.where(real, normalize(sizes), 0),
-        scale * clusters.means,
-        jnp.zeros_like(model.basis),
-        jnp.ones_like(model.variances),
-        jnp.ones_like(model.noise_variance),
-    )
-    both = jax.tree.map(lambda old, new: jnp.concatenate([old, new]), model, scouts)
-    weights, kept = lax.top_k(both.weights, model.num_components)
-    both = jax.tree.map(lambda field: field[kept], both)
-    return MPPCA(
-        normalize(weights), both.means, both.basis, both.variances, both.noise_variance
-    ), jnp.any(real)

@@ -1,102 +1,101 @@
 """Find modes as tangent planes: one sample and its slope give a whole mode."""
 
-import dataclasses
+from dataclasses import replace
 from typing import Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .. import _random
-from .._numerics import divide, matmul, sort
+from .._numerics import divide, matmul, normalize, sort
 from ..proposals._planes import BLOCK, Planes, block
 from ._base import Batch
 from ._tracks import followed
 
 MAX_PLANES = 1024
-# A tangent is trusted this far ahead of the leading samples, and this far behind its own.
-_AHEAD, _BEHIND = 2.0, 2.0
-# Once failures are known, a safe sample gives a plane only from this close to the boundary.
-_NEAR = 1.0
+# A tangent is followed this far ahead of the leading samples, and this far behind its own.
+_AHEAD = _BEHIND = 2.0
 # A plane nearer to the origin than this is no better than the prior.
 _NEAREST = 0.5
 # Planes are the same if the weights under one vary by less than this in the other's mode.
 _SAME = 0.1
-_PARALLEL = 0.7
+
+
+class Origins(eqx.Module):
+    """Where each plane came from.
+
+    Attributes:
+        offsets: as they were found, before weighing moved them.
+        steps: how far each lies ahead of its sample.
+        short: whether it stops short of where its tangent reaches 0.
+        owners: the id of the one sample that gave it, or -1 if several did.
+        regressed: whether its slope came from regression, not from a gradient.
+    """
+
+    offsets: Float[Array, " slots"]
+    steps: Float[Array, " slots"]
+    short: Bool[Array, " slots"]
+    owners: Int[Array, " slots"]
+    regressed: Bool[Array, " slots"]
 
 
 class Tangents(eqx.Module):
-    """Planes, and where each came from.
-
-    Attributes:
-        offsets: as they were found; weighing moves those of `planes`.
-        owners: the id of the one sample that gave the plane, or -1 if several did.
-        short: whether the plane stops short of where its tangent reaches 0.
-        regressed: whether its slope came from regression, not from a gradient.
-        most: how many planes a proposal may have. The further slots take new ones.
-    """
+    """The planes of the proposal, at most `most`, and spare slots for new ones."""
 
     planes: Planes
-    offsets: Float[Array, " slots"]
-    owners: Int[Array, " slots"]
-    short: Bool[Array, " slots"]
-    regressed: Bool[Array, " slots"]
+    origins: Origins
     most: int = eqx.field(static=True)
 
     @classmethod
     def empty(cls, most: int, spare: int, dim: int) -> Self:
         slots = -(-(most + max(spare, 1)) // BLOCK) * BLOCK
-        no = jnp.zeros(slots, bool)
-        return cls(Planes.empty(slots, dim), jnp.zeros(slots), jnp.full(slots, -1, int), no, no, most)
+        zeros, no = jnp.zeros(slots), jnp.zeros(slots, bool)
+        return cls(Planes.empty(slots, dim), Origins(zeros, zeros, no, jnp.full(slots, -1, int), no), most)
 
     @property
     def used(self) -> Bool[Array, " slots"]:
         return self.planes.weights > 0
 
+    @property
+    def stop_short(self) -> Bool[Array, ""]:
+        """Whether most of the weight is on planes that stop short."""
+        return jnp.sum(jnp.where(self.origins.short, self.planes.weights, 0)) > 0.5
+
+    @property
+    def are_exact(self) -> Bool[Array, ""]:
+        """Whether there are planes, and nine in ten of them came from more than one sample."""
+        confirmed = jnp.sum(self.used & (self.origins.owners < 0), dtype=float)
+        return confirmed > 0.9 * jnp.sum(self.used, dtype=float)
+
     def own(self, index: Array, ids: Int[Array, " n"]) -> Bool[Array, "block n"]:
         """Which samples gave each plane of a block. None may vouch for its own plane."""
-        return block(self.owners, index)[:, None] == ids
+        return block(self.origins.owners, index)[:, None] == ids
 
-    def add(self, x: Array, costs: Array, slopes: Array, ids: Array, regressed: bool, near: Array) -> Self:
+    def add(self, x: Array, costs: Array, slopes: Array, ids: Array, regressed: bool) -> Self:
         """Add the planes that are new, with a weight that only marks them as used."""
-        normals, offsets, valid, short = tangent_planes(x, costs, slopes)
-        valid &= ~near | (offsets < jnp.sum(normals * x, axis=1) + _NEAR)
-        old, used = self.planes, self.used
+        normals, offsets, steps, short, valid = tangent_planes(x, costs, slopes)
+        old, origins, order = self.planes, self.origins, jnp.arange(len(x))
 
-        def same(cosines: Array, others: Array) -> Array:
+        def same(other_normals: Array, others: Array, present: Array) -> Array:
             # At distance b, a turn or a step of the plane by e / b changes a log-weight by e.
-            scale = offsets[:, None] * others
-            return scale * (2 * (1 - cosines) + (offsets[:, None] - others) ** 2) < _SAME
+            gaps = 2 * (1 - matmul(normals, other_normals.T)) + (offsets[:, None] - others) ** 2
+            return (offsets[:, None] * others * gaps < _SAME) & valid[:, None] & present
 
-        cosines = matmul(normals, old.normals.T)
-        further = (cosines > _PARALLEL) & valid[:, None]
-        used &= ~(self.short & jnp.any(further, axis=0))
-        known = same(cosines, self.offsets) & used & valid[:, None]
-        order = jnp.arange(len(x))
-        twins = same(matmul(normals, normals.T), offsets) & valid & (order[:, None] != order)
+        known = same(old.normals, origins.offsets, self.used)
+        twins = same(normals, offsets, valid) & (order[:, None] != order)
         fresh = valid & ~jnp.any(known, axis=1) & ~jnp.any(twins & (order[:, None] > order), axis=1)
-
-        def join(*parts: Array) -> Array:
-            return jnp.concatenate(parts)
-
-        both = type(self)(
-            Planes(
-                join(jnp.where(used, old.weights, 0), jnp.where(fresh, 1e-10, 0).astype(x.dtype)),
-                join(old.normals, normals),
-                join(old.offsets, offsets),
-                old.profile,
-            ),
-            join(self.offsets, offsets),
-            join(
-                jnp.where(jnp.any(known, axis=0), -1, self.owners),
-                jnp.where(jnp.any(twins, axis=1), -1, ids),
-            ),
-            join(self.short, short),
-            join(self.regressed, jnp.full(len(x), regressed)),
-            self.most,
+        origins = replace(origins, owners=jnp.where(jnp.any(known, axis=0), -1, origins.owners))
+        owners = jnp.where(jnp.any(twins, axis=1), -1, ids)
+        new = Origins(offsets, steps, short, owners, jnp.full(len(x), regressed))
+        rows = jax.tree.map(
+            lambda *parts: jnp.concatenate(parts),
+            (old.weights, old.normals, old.offsets, origins),
+            (jnp.where(fresh, 1e-10, 0).astype(x.dtype), normals, offsets, new),
         )
-        return both._ranked(both.planes.weights, len(used))
+        return self._heaviest_of(*rows)
 
     def with_weights(self, weights: Array) -> Self:
         return eqx.tree_at(lambda tangents: tangents.planes.weights, self, weights)
@@ -111,31 +110,24 @@ class Tangents(eqx.Module):
         priorities = weights / (1 - _random.uniform(key, weights.shape))
         bar = lax.top_k(priorities, self.most + 1)[0][-1]
         weights = jnp.where(priorities > bar, jnp.maximum(weights, bar), 0)
-        shaped = dataclasses.replace(self, planes=planes)
-        return shaped._ranked(divide(weights, jnp.sum(weights)), len(weights))
+        shaped = replace(self, planes=planes)
+        return shaped._heaviest_of(normalize(weights), planes.normals, planes.offsets, self.origins)
 
-    def _ranked(self, weights: Array, slots: int) -> Self:
-        weights, order = lax.top_k(weights, slots)
-        planes = self.planes
-        return type(self)(
-            dataclasses.replace(
-                planes, weights=weights, normals=planes.normals[order], offsets=planes.offsets[order]
-            ),
-            self.offsets[order],
-            self.owners[order],
-            self.short[order],
-            self.regressed[order],
-            self.most,
-        )
+    def _heaviest_of(self, weights: Array, normals: Array, offsets: Array, origins: Origins) -> Self:
+        weights, order = lax.top_k(weights, len(self.planes.weights))
+        normals, offsets, origins = jax.tree.map(lambda a: a[order], (normals, offsets, origins))
+        return type(self)(Planes(weights, normals, offsets, self.planes.profile), origins, self.most)
 
 
 def tangent_planes(
     x: Float[Array, "n dim"], costs: Float[Array, " n"], slopes: Float[Array, "n dim"]
-) -> tuple[Array, Array, Array, Array]:
-    """The planes a . x = b where the tangents reach 0; which are usable; and which stop short."""
+) -> tuple[Array, Array, Array, Array, Array]:
+    """The planes a . x = b where the tangents reach 0: a, b, step, if it is short, if usable."""
     largest = jnp.max(jnp.abs(slopes), axis=1)
     valid = jnp.all(jnp.isfinite(slopes), axis=1) & (largest > 0)
-    slopes = divide(jnp.where(valid[:, None], slopes, 0), largest[:, None])  # so no square overflows
+    slopes = divide(
+        jnp.where(valid[:, None], slopes, 0), largest[:, None]
+    )  # so no square overflows
     lengths = jnp.linalg.norm(slopes, axis=1)
     normals = -divide(slopes, lengths[:, None])
     along = jnp.sum(normals * x, axis=1)
@@ -144,7 +136,7 @@ def tangent_planes(
     limit = jnp.maximum(leading + _AHEAD, along)
     short, offsets = offsets > limit, jnp.minimum(offsets, limit)
     valid &= offsets > _NEAREST
-    return normals, jnp.where(valid, offsets, 0), valid, short
+    return normals, jnp.where(valid, offsets, 0), jnp.where(valid, offsets - along, 0), short, valid
 
 
 def chosen(batch: Batch, urgency: Array, pending: Array, count: int) -> tuple[Array, Array]:

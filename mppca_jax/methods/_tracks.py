@@ -74,7 +74,9 @@ class Tracks(eqx.Module):
             threshold = jnp.where(ordered[:, wanted // 2] <= 0, 0, threshold)
         return threshold, moving, ordered[:, size // 2] - ordered[:, size // 50]
 
-    def reached(self, values: Float[Array, "tracks n"], log_weights: Array) -> Bool[Array, " tracks"]:
+    def reached(
+        self, values: Float[Array, "tracks n"], log_weights: Array
+    ) -> Bool[Array, " tracks"]:
         """Which margins have failures enough to fit to. A few do for one that was at 0 before."""
         failed, enough = values <= 0, min(_ENOUGH, values.shape[1] / 20)
         sizes = bulk_size(jnp.where(failed, log_weights, -jnp.inf))

@@ -35,20 +35,28 @@ def guessed(tangents: Tangents) -> Planes:
     those that overlap it (Au and Beck 2001). None claims more than the median plane, since a
     tangent that misleads is often the nearest of all.
     """
-    planes, used, found = tangents.planes, tangents.used, tangents.offsets
+    planes, used, origins = tangents.planes, tangents.used, tangents.origins
+    found = origins.offsets
+    # An offset counts for less the further its tangent was followed. One that stops short is only
+    # a bound, and of those the furthest counts most.
+    bounds = 1e-4 * jnp.exp(jnp.maximum(2 * (found - jnp.max(jnp.where(used, found, 0))), -40))
+    trust = jnp.where(used, jnp.where(origins.short, bounds, 1 / (1 + origins.steps**2) ** 2), 0)
     depths = found + 1 / jnp.maximum(found, 1)
 
     def visit(index: Array, sums: Array) -> Array:
-        cosines, offsets = matmul(block(planes.normals, index), planes.normals.T), block(found, index)
+        cosines, offsets = (
+            matmul(block(planes.normals, index), planes.normals.T),
+            block(found, index),
+        )
         present = block(used, index).astype(cosines.dtype)
         near = jnp.where(cosines > _NEIGHBOURS, jnp.exp((cosines - 1) / _NEAR), 0)
         gaps = (depths * cosines - offsets[:, None]) * lax.rsqrt(1.02 - cosines**2)
         inside = jax.nn.sigmoid(1.7 * gaps)  # within 0.01 of Phi
-        pairs = (present, near), (present * offsets, near), (present, inside)
+        pairs = (block(trust, index), near), (block(trust, index) * offsets, near), (present, inside)
         return sums + jnp.stack([matmul(*pair) for pair in pairs])
 
     counts, totals, overlaps = planes.over_blocks(visit, jnp.zeros((3, len(used))))
-    offsets = jnp.where(used & (tangents.owners >= 0), divide(totals, counts), found)
+    offsets = jnp.where(used & ((origins.owners >= 0) | origins.short), divide(totals, counts), found)
     even = jnp.where(used, 1 / jnp.maximum(overlaps, 1), 0)
     median = sort(jnp.where(used, offsets, 1e9))[jnp.sum(used, dtype=int) // 2]
     claims = relative_weights(jnp.where(used, log_ndtr(-jnp.maximum(offsets, median)), -jnp.inf))
@@ -76,7 +84,9 @@ def improved(
     def project(index: Array, along: Array) -> Array:
         products = matmul(block(start.normals, index), witnesses.x.T)
         # Far behind its own plane, a witness counts for nothing there.
-        return with_block(along, index, jnp.where(tangents.own(index, witnesses.ids), -10, products))
+        return with_block(
+            along, index, jnp.where(tangents.own(index, witnesses.ids), -10, products)
+        )
 
     along = tangents.planes.over_blocks(project, jnp.zeros((len(start.weights), len(masses))))
 
@@ -84,7 +94,9 @@ def improved(
         weights, planes = now
 
         def densities(index: Array) -> list[Array]:
-            terms = layer_log_ratios(block(along, index), block(planes.offsets, index), planes.profile)
+            terms = layer_log_ratios(
+                block(along, index), block(planes.offsets, index), planes.profile
+            )
             return [scaled(term, log_probability) for term in terms]
 
         def add(index: Array, total: Array) -> Array:
@@ -98,9 +110,13 @@ def improved(
             terms, (means, spreads) = densities(index), layers(block(planes.offsets, index))
             slopes = (block(along, index) - means[..., None]) * spreads[..., None] ** -2
             terms.append(sum(term * slope for term, slope in zip(terms, slopes, strict=True)))  # pyright: ignore[reportArgumentType]
-            return with_block(sums, index, jnp.stack([matmul(term, pull) for term in terms], axis=1))
+            return with_block(
+                sums, index, jnp.stack([matmul(term, pull) for term in terms], axis=1)
+            )
 
-        sums = planes.weights[:, None] * tangents.planes.over_blocks(collect, jnp.zeros((len(along), 4)))
+        sums = planes.weights[:, None] * tangents.planes.over_blocks(
+            collect, jnp.zeros((len(along), 4))
+        )
         earned, force = sums[:, :3], jnp.sum(sums[:, 3])
         # Most of a Newton step, with each layer's precision for the curvature.
         move = 0.7 * divide(force, jnp.sum(earned / layers(planes.offsets)[1].T ** 2))
@@ -112,8 +128,12 @@ def improved(
         return both[: len(weights)], replace(
             planes,
             weights=both[len(weights) :],
-            offsets=jnp.minimum(planes.offsets + jnp.maximum(move, -_LONGEST_RETREAT), start.offsets),
-            profile=_toward(planes.profile, jnp.sum(earned, axis=0), _PROFILE_TRUST * jnp.array(PROFILE)),
+            offsets=jnp.minimum(
+                planes.offsets + jnp.maximum(move, -_LONGEST_RETREAT), start.offsets
+            ),
+            profile=_toward(
+                planes.profile, jnp.sum(earned, axis=0), _PROFILE_TRUST * jnp.array(PROFILE)
+            ),
         )
 
     return lax.fori_loop(0, _STEPS, step, guess)

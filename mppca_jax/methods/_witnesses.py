@@ -12,6 +12,7 @@ from .._numerics import bulk_size, divide, normalize, relative_weights
 
 # A failure is uncovered if its importance weight would be this many times the probability.
 UNCOVERED = 1000.0
+_FEW = 4
 
 
 class Witnesses(eqx.Module):
@@ -43,12 +44,25 @@ class Witnesses(eqx.Module):
         chance = jnp.exp(log_masses - jnp.where(jnp.isfinite(total), total, 0))
         wins = _random.uniform(key, chance.shape) < chance
         return type(self)(
-            jnp.where(wins[:, None], x, self.x), total, jnp.where(wins, ids, self.ids), self.count + count
+            jnp.where(wins[:, None], x, self.x),
+            total,
+            jnp.where(wins, ids, self.ids),
+            self.count + count,
         )
 
     @property
     def log_probability(self) -> Float[Array, ""]:
-        return jax.nn.logsumexp(self.log_masses) - jnp.log(jnp.maximum(self.count, 1))
+        return jax.nn.logsumexp(self.log_parts)
+
+    @property
+    def log_parts(self) -> Float[Array, " n"]:
+        """The log of the probability that each one stands for."""
+        return self.log_masses - jnp.log(jnp.maximum(self.count, 1))
+
+    @property
+    def are_telling(self) -> Array:
+        """Whether they are enough to judge a proposal by."""
+        return self.count > _FEW
 
     @property
     def shares(self) -> Float[Array, " n"]:

@@ -58,7 +58,9 @@ class Blend(eqx.Module):
             return fitted.log_ratio(x)
 
         def with_planes(rest: Array) -> Array:
-            return jnp.logaddexp(rest + jnp.log1p(-share), planes.log_ratio(x, skipped) + jnp.log(share))
+            return jnp.logaddexp(
+                rest + jnp.log1p(-share), planes.log_ratio(x, skipped) + jnp.log(share)
+            )
 
         return when(share > 0, with_planes, fitted.log_ratio(x))
 

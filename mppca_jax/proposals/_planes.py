@@ -32,7 +32,8 @@ def layers(offsets: Float[Array, " k"]) -> tuple[Float[Array, "3 k"], Float[Arra
 def layer_log_ratios(along: Float[Array, "k n"], offsets: Array, shares: Array) -> list[Array]:
     """For each layer, log(share x density / standard normal) at the coordinates `along`."""
     return [
-        0.5 * (along**2 - ((along - mean[:, None]) * (1 / spread)[:, None]) ** 2) + jnp.log(share / spread)[:, None]
+        0.5 * (along**2 - ((along - mean[:, None]) * (1 / spread)[:, None]) ** 2)
+        + jnp.log(share / spread)[:, None]
         for mean, spread, share in zip(*layers(offsets), shares, strict=True)
     ]
 
