@@ -6,6 +6,7 @@ import numpy as np
 
 from .. import _checks
 from .._result import Result
+from ..methods._base import SUBSET
 
 
 class Stored(NamedTuple):
@@ -39,6 +40,7 @@ def stored(result: Result) -> Stored:
 
 def correlation_factor(result: Result, weights: np.ndarray) -> float:
     """How many stored failures are worth one independent one: over 1 for Markov chains."""
-    if result.proposal is not None or result.effective_sample_size is None:
+    independent = result.proposal is not None and result.route_code != SUBSET
+    if independent or result.effective_sample_size is None:
         return 1.0
     return max(1 / np.sum(weights**2) / max(float(result.effective_sample_size), 1), 1.0)

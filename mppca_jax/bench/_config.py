@@ -116,6 +116,7 @@ class MethodTable(Limits):
     seed_fraction: _Fraction | None = None
     max_levels: _Count | None = None
     explore: bool | None = None
+    gradients: bool | None = None
     proposal: Annotated[_Proposals, _loosely(_Proposals)] | None = None
     guarded: bool | None = None
     num_components: _Count | None = None

@@ -62,7 +62,9 @@ def _scan(cost: Any, job: _steps.Job, mesh: Mesh | None, progress: bool) -> Resu
     (carry, _), _ = lax.scan(turn, (carry, _steps.upcoming(job, carry)), length=turns)
     if progress:
         jax.debug.callback(lambda _: display.close(), carry.num_steps)
-    return _placed(_steps.in_variables(_steps.finish(job, carry), job.inputs), mesh)
+    return _placed(
+        _steps.in_variables(_steps.finish(_steps.outcome_of(job, carry), carry), job.inputs), mesh
+    )
 
 
 @jax.custom_jvp

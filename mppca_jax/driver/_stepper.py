@@ -38,14 +38,15 @@ class Stepper:
     """A run between two steps.
 
     Attributes:
-        pending: the samples that await their margins, with their log-weights, or None.
+        pending: the samples that await their margins, or None. Their log-weights come with them,
+            or None if the method has no use for this batch.
     """
 
     def __init__(
         self,
         job: _steps.Job,
         carry: _steps.Carry | None = None,
-        pending: tuple[Array, Array] | None = None,
+        pending: tuple[Array, Array | None] | None = None,
     ) -> None:
         self._begin(job, carry)
         self.pending = pending
@@ -56,11 +57,17 @@ class Stepper:
         _steps.require_memory(bare)
         self.job, self.carry = job, _start(bare) if carry is None else carry
         self._bare, self._kinds = dataclasses.replace(bare, warm_start=None), job.steps
-        self._index = int(_upcoming(self._bare, self.carry))
+        self._moved_on()
+
+    def _moved_on(self) -> None:
+        self._index, self._outcome = int(_upcoming(self._bare, self.carry)), None
+
+    def end_with(self, outcome: Outcome) -> None:
+        self._index, self._outcome = _steps.DONE, outcome
 
     @property
     def done(self) -> bool:
-        return self._index == _steps.DONE
+        return self._index == _steps.DONE and self.pending is None
 
     @property
     def num_evaluations(self) -> int:
@@ -87,18 +94,27 @@ class Stepper:
             if self.num_evaluations:
                 raise ValueError(f"Earlier costs had {expected} margins each; these have {width}.")
             self._begin(self.job.planned(num_margins=width), None)
-        self._take(Batch(self.pending[0], jax.numpy.asarray(margins), self.pending[1]))
+        x, log_weights = self.pending
+        if log_weights is None:
+            self.carry = _steps.passed_over(self.carry, len(x))
+            self._moved_on()
+        else:
+            self._take(Batch(x, jax.numpy.asarray(margins), log_weights))
         self.pending = None
 
     def _take(self, answer: Any) -> None:
         self.carry = _take((self._bare, self._index, answer), self.carry)
-        self._index = int(_upcoming(self._bare, self.carry))
+        self._moved_on()
 
     def snapshot(self) -> tuple[Any, ...]:
         return _snapshot(self._bare, self.carry)
 
     def outcome(self) -> Outcome:
-        return _outcome(self._bare, self.carry)
+        if self._outcome is None:
+            self._outcome = _outcome(self._bare, self.carry)
+        return self._outcome
 
     def result(self) -> Result:
-        return _steps.in_variables(_finish(self._bare, self.carry), self.job.inputs)
+        return _steps.in_variables(
+            _finish(self.outcome(), dataclasses.replace(self.carry, state=None)), self.job.inputs
+        )

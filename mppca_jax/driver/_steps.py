@@ -172,6 +172,12 @@ def take(job: Job, carry: Carry, index: int, answer: Any) -> Carry:
     )
 
 
+def passed_over(carry: Carry, size: int) -> Carry:
+    """Count a batch that the method is not shown."""
+    steps, evaluations = carry.num_steps + 1, carry.num_evaluations + size
+    return dataclasses.replace(carry, num_steps=steps, num_evaluations=evaluations)
+
+
 def _with_nans(carry: Carry, batch: Batch) -> Carry:
     x, invalid = batch.x, jnp.any(jnp.isnan(batch.margins), axis=1)
     count = jnp.sum(invalid, dtype=float).astype(int)  # XLA sums floats in fewer kernels
@@ -191,9 +197,8 @@ def outcome_of(job: Job, carry: Carry) -> Outcome:
     return job.method.finish(job.plan, carry.state)
 
 
-def finish(job: Job, carry: Carry) -> Result:
+def finish(outcome: Outcome, carry: Carry) -> Result:
     """The result in standard normal space, which `in_variables` completes."""
-    outcome = outcome_of(job, carry)
     log_probability = jnp.minimum(outcome.log_probability, 0)
     probability, num_plain = jnp.exp(log_probability), jnp.asarray(outcome.num_plain, int)
 

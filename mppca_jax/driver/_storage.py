@@ -19,15 +19,16 @@ from .._result import Result
 from ..inputs import Inputs
 from ..inputs._inputs import Named
 from ..inputs._marginals import Continuous, Custom, Discrete
-from ..methods import Failures, History, Method, Plan
+from ..methods import Failures, History, Method, Outcome, Plan
 from ..proposals import GMM, MPPCA
-from . import _steps
+from . import _steps, _stored_run, _version_1
 from ._run import Ledger, Run
 
 _FORMAT = "mppca_jax"
-_VERSION = 1
+_VERSION = 2
+_LARGE = 10_000
 # Files name these classes and their fields, so renaming either needs a migration.
-_CLASSES = (MPPCA, GMM, Result, History, Failures, Plan, Ledger, _steps.Job)
+_CLASSES = (MPPCA, GMM, Result, History, Failures, Outcome, Plan, Ledger, _steps.Job)
 _INPUT_CLASSES = (Inputs, Named, Continuous, Discrete, Custom)
 
 
@@ -40,9 +41,7 @@ def save(path: str | os.PathLike, obj: Result | MPPCA | GMM | Run) -> None:
         )
     if _checks.is_traced(obj):
         raise ValueError("save needs concrete arrays; call it outside jit and vmap.")
-    content: Any = obj
-    if isinstance(obj, Run):
-        content = {"job": obj._job, "ledger": obj._ledger, "state": _by_path(obj._carry)}
+    content = _stored_run.content_of(obj) if isinstance(obj, Run) else obj
     arrays: dict[str, np.ndarray] = {}
     manifest = {"format": _FORMAT, "version": _VERSION, "content": _encode(content, arrays)}
     with atomic_write(path) as file:
@@ -80,8 +79,12 @@ def load(path: str | os.PathLike, *, inputs: Inputs | None = None) -> Any:
                 f"{path} has format version {manifest['version']}, newer than version {_VERSION}, "
                 "which this release reads. Upgrade mppca_jax."
             )
-        content = _decode(manifest["content"], arrays)
-        return _restored_run(content, inputs) if isinstance(content, dict) else content
+        old = manifest["version"] == 1
+        content = _decode(manifest["content"], arrays, old)
+        if not isinstance(content, dict):
+            return content
+        content["job"] = _usable(content["job"], inputs, content["state" if old else "counts"])
+        return _stored_run.restored(_version_1.run(content) if old else content)
     except (KeyError, TypeError) as error:
         raise ValueError(f"{path} is damaged: {error!r}.") from None
 
@@ -90,12 +93,8 @@ class _Missing:
     """Stands for a user's function, which a file cannot hold."""
 
 
-def _by_path(tree: Any) -> dict[str, Any]:
-    return {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
-
-
-def _restored_run(content: dict[str, Any], inputs: Inputs | None) -> Run:
-    job, state = content["job"], content["state"]
+def _usable(job: _steps.Job, inputs: Inputs | None, counts: dict[str, Any]) -> _steps.Job:
+    """A stored job, with its inputs whole, if it can go on in this process."""
     if any(isinstance(leaf, _Missing) for leaf in jax.tree.leaves(job.inputs)):
         if inputs is None or inputs.dim != job.inputs.dim:
             raise ValueError(
@@ -103,14 +102,10 @@ def _restored_run(content: dict[str, Any], inputs: Inputs | None) -> Run:
                 "load(path, inputs=...)."
             )
         job = dataclasses.replace(job, inputs=inputs)
-    template = eqx.filter_eval_shape(_steps.start, job)
-    if state[".nan_example"].dtype != template.nan_example.dtype:
-        raise ValueError(
-            f"This run was made in {state['.nan_example'].dtype}; set jax_enable_x64 as it was "
-            "then."
-        )
-    leaves = [jnp.asarray(state[path]) for path in _by_path(template)]
-    return Run._of(job, jax.tree.unflatten(jax.tree.structure(template), leaves), content["ledger"])
+    dtype = next(leaf.dtype for name, leaf in counts.items() if name.endswith("nan_example"))
+    if dtype != jnp.zeros(()).dtype:
+        raise ValueError(f"This run was made in {dtype}; set jax_enable_x64 as it was then.")
+    return job
 
 
 def _classes() -> dict[str, type]:
@@ -132,8 +127,7 @@ def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
         kind = "array" if isinstance(value, jax.Array) else "numpy"
         if isinstance(value, jax.Array) and not value.is_fully_addressable:
             value = multihost_utils.process_allgather(value, tiled=True)
-        arrays[name := str(len(arrays))] = np.asarray(value)
-        return {kind: name}
+        return _entry(kind, np.asarray(value), arrays)
     if isinstance(value, tuple) and hasattr(value, "_asdict"):
         return _encode(value._asdict(), arrays)  # pyright: ignore[reportAttributeAccessIssue]
     if isinstance(value, list | tuple):
@@ -156,26 +150,48 @@ def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
     )
 
 
-def _decode(node: Any, arrays: dict[str, np.ndarray]) -> Any:
+def _entry(kind: str, array: np.ndarray, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
+    """Name an array's entry. A large one is stored once, and without its last rows of zeros."""
+    node: dict[str, Any] = {}
+    if array.size >= _LARGE:
+        filled = np.flatnonzero(np.any(array.reshape(len(array), -1), axis=1))
+        node["rows"], array = len(array), array[: max(filled, default=-1) + 1]
+        for name, other in arrays.items():
+            if other.dtype == array.dtype and np.array_equal(other, array):
+                return node | {kind: name}
+    arrays[name := str(len(arrays))] = array
+    return node | {kind: name}
+
+
+def _decode(node: Any, arrays: dict[str, np.ndarray], old: bool) -> Any:
+    def decode(node: Any) -> Any:
+        return _decode(node, arrays, old)
+
+    def whole(name: str) -> np.ndarray:
+        array = arrays[name]
+        if "rows" not in node:
+            return array
+        return np.pad(array, [(0, node["rows"] - len(array))] + [(0, 0)] * (array.ndim - 1))
+
     match node:
         case {"array": name}:
             # Without x64, JAX would round float64 to float32; NumPy keeps it whole.
-            array = arrays[name]
+            array = whole(name)
             return (
                 jnp.asarray(array)
                 if jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype
                 else array
             )
         case {"numpy": name}:
-            return arrays[name]
+            return whole(name)
         case {"key": data, "impl": impl}:
-            return jax.random.wrap_key_data(_decode(data, arrays), impl=impl)
+            return jax.random.wrap_key_data(decode(data), impl=impl)
         case {"list": items}:
-            return [_decode(item, arrays) for item in items]
+            return [decode(item) for item in items]
         case {"tuple": items}:
-            return tuple(_decode(item, arrays) for item in items)
+            return tuple(decode(item) for item in items)
         case {"dict": items}:
-            return {name: _decode(item, arrays) for name, item in items}
+            return {name: decode(item) for name, item in items}
         case {"function": _}:
             return _Missing()
         case {"class": name, "fields": fields}:
@@ -184,7 +200,9 @@ def _decode(node: Any, arrays: dict[str, np.ndarray]) -> Any:
                     f"The file uses the method {name!r}; import the module that defines it first."
                 )
             instance: Any = object.__new__(classes[name])
+            values = {field: decode(value) for field, value in fields.items()}
+            values = _version_1.fields(name, values) if old else values
             for field in dataclasses.fields(instance):
-                object.__setattr__(instance, field.name, _decode(fields[field.name], arrays))
+                object.__setattr__(instance, field.name, values[field.name])
             return instance
     return node

@@ -97,6 +97,7 @@ class Outcome(eqx.Module):
         cov: the standard error over the probability.
         num_plain: how many independent samples of the prior were evaluated. They bound the
             probability when no sample fails, or all do.
+        num_samples: how many independent samples the estimate is the mean of, if it is one.
         route: which of the built-in ways gave the estimate; leave it at 0.
     """
 
@@ -111,6 +112,7 @@ class Outcome(eqx.Module):
     proposal: MPPCA | GMM | None = None
     history: History | None = None
     failures: Failures | None = None
+    num_samples: Array | float = 0.0
     route: Array | int = 0
 
 
@@ -188,7 +190,7 @@ class Method(eqx.Module):
     def _wants_gradients(self) -> bool:
         return False
 
-    def _resumed(self, plan: Plan, so_far: Outcome, spent: int) -> Any:
+    def _resumed(self, plan: Plan, fresh: Any, so_far: Outcome, spent: int) -> Any:
         """A state that goes on from a saved outcome, when the saved state is of another layout."""
         raise ValueError(
             f"This run holds a state that {type(self).__name__} no longer has. Resume it with "
@@ -204,12 +206,16 @@ def first_status(*checks: tuple[Any, Status | Array]) -> Array:
     return status
 
 
-def batch_within(budget: int | None, wanted: float, multiple: int) -> int:
-    """A multiple of `multiple`, at most a fifth below `wanted`, that best divides `budget`."""
+def batch_within(budget: int | None, wanted: float, multiple: int, spare: float = 0) -> int:
+    """A multiple of `multiple`, at most a fifth below `wanted`, that best divides `budget`.
+
+    A remainder up to the share `spare` of the budget is as good as none.
+    """
     largest = max(int(wanted) // multiple, 1) * multiple
     if budget is None:
         return largest
-    return min(range(largest, int(0.8 * largest), -multiple), key=lambda size: budget % size)
+    sizes = range(largest, int(0.8 * largest), -multiple)
+    return min(sizes, key=lambda size: max(budget % size, spare * budget))
 
 
 def require_budget(method: Method, budget: int | None, needed: int) -> None:

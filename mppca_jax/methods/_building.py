@@ -13,6 +13,8 @@ from ._course import PROBE
 from ._fitting import MixtureMethod, prior_share_for, with_weights
 from ._state import State
 
+_EVEN, _EVEN_UNSETTLED = 0.25, 1.0
+
 
 def with_new_proposal(state: State, method: MixtureMethod, key: PRNGKeyArray) -> State:
     """Until failure is reached, planes and components get half each; then as they deserve."""
@@ -41,7 +43,10 @@ def with_new_proposal(state: State, method: MixtureMethod, key: PRNGKeyArray) ->
 
     weights, planes = when(weighed, improve, guess)
     share = (1 - prior_share) * jnp.where(arrived, jnp.minimum(jnp.sum(planes.weights), 1), share)
-    core = with_weights(fitted.core, normalize(jnp.where(arrived, weights, guess[0])))
+    # Part is spread evenly, since a component that is starved for a level is lost to the next fit.
+    even = jnp.where(course.is_settled, _EVEN, _EVEN_UNSETTLED)
+    weights = normalize(normalize(weights) + even * normalize((weights > 0).astype(float)))
+    core = with_weights(fitted.core, jnp.where(arrived, weights, fitted.core.weights))
     tangents = tangents.thinned(key, planes)
     return replace(
         state,

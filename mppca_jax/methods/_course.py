@@ -21,13 +21,10 @@ _REACHING, _REFINING, _DIFFERENTIATING = 0.8, 0.67, 0.4
 _WORTH_A_LEVEL, _WORTH_GRADIENTS = 1.0, 8.0
 # The rounds that planes get to reach failure. One that stops short of 0 counts half.
 _TRIES = 2
-# The levels at threshold 0 that a proposal gets to settle, before it is judged.
-_SETTLING = 2
+# The levels at threshold 0 that a proposal gets to settle, before it is judged, and in all.
+_SETTLING, _MOST_REFITS = 2, 6
 # The share of the failures that a proposal may leave uncovered, and the share worth planes.
-DOUBT, _NOTABLE = 0.05, 0.02
-# Each level at threshold 0 counts this much of the next (near the square-root rule of Owen and
-# Zhou 2020, which is robust to how fast the proposals improve).
-_DISCOUNT = 0.85
+DOUBT, _NOTABLE, _SWAMPED = 0.05, 0.015, 0.3
 
 
 class Limits(NamedTuple):
@@ -43,6 +40,7 @@ class Reading(NamedTuple):
     arrived: Array  # every threshold is 0
     slow: Array
     variance: Array
+    bulk_variance: Array
     planes_lead: Array  # the planes' samples came nearer to failure than the components'
     plane_share: Array
     doubt: Array
@@ -55,9 +53,11 @@ class Findings(NamedTuple):
     log_probability: Array  # -inf without failures to speak of
     doubt: Array
     recalled: Array
+    crowded: Array  # many of the probe's samples failed
     probe_owed: Array
     on_trial: Array  # it holds parts from a probe, which no level has weighed
     has_planes: Array
+    mostly_planes: Array
 
 
 class Course(eqx.Module):
@@ -69,6 +69,7 @@ class Course(eqx.Module):
     slow_levels: Array
     settled: Array  # levels at threshold 0 since the last one above it, or the last trial
     variances: Array  # in the last level, and in the one before
+    bulk_variances: Array  # the same without the heaviest weights
     plane_tries: Array  # infinite once the slopes have given no plane at all
     seeks_planes: Array  # whether the last batch is to give planes
     takes_gradients: Array  # and whether they are worth paying for
@@ -77,11 +78,15 @@ class Course(eqx.Module):
     @classmethod
     def start(cls) -> Self:
         none, no, unknown = jnp.zeros((), int), jnp.bool_(False), jnp.full(2, jnp.inf, float)
-        return cls(none + LEVEL, none, none, none, none, unknown, jnp.zeros(()), no, no, no)
+        return cls(none + LEVEL, none, none, none, none, unknown, unknown, jnp.zeros(()), no, no, no)
 
     @property
     def variance(self) -> Array:
         return self.variances[0]
+
+    @property
+    def is_settled(self) -> Array:
+        return self.settled > _SETTLING
 
     @property
     def enters_the_estimate(self) -> Array:
@@ -91,11 +96,14 @@ class Course(eqx.Module):
     def discount(self) -> Array:
         """The factor on the batches so far. The one that first reached 0 is dropped.
 
-        It is set by the place in the run alone. A factor that read a batch's weights would favour
-        the batches that missed the heavy ones.
+        Levels count by the square root of their number (Owen and Zhou 2020), and for far less while
+        the variance is still falling fast. That is read from the bulk of the weights, since a
+        factor that saw the heaviest would favour the batches that missed them.
         """
-        first = (self.settled == 1) & (self.level > 1)
-        return jnp.where(self.purpose == LEVEL, jnp.where(first, 0, _DISCOUNT), 1)
+        number = jnp.maximum(self.settled, 1).astype(float)
+        factor = jnp.minimum(jnp.sqrt(number / (number + 1)), 2 * self.bulk_variances[0] / self.bulk_variances[1])
+        factor = jnp.where(self.settled > 1, factor, jnp.where(self.level > 1, 0, 1))
+        return jnp.where(self.purpose == LEVEL, jnp.nan_to_num(factor), 1)
 
     def affords(self, limits: Limits, share: float) -> Array:
         """Whether one more batch fits in this share of the budget, and leaves a final one."""
@@ -117,21 +125,25 @@ class Course(eqx.Module):
         seeks |= probe & (read.doubt > _NOTABLE) & jnp.isfinite(self.plane_tries)
         pays = (read.plane_share > 0.3) & (read.variance > _WORTH_GRADIENTS)
         pays &= self._batches_left(limits.plan, read.variance) > 4
-        pays &= self.affords(limits, _DIFFERENTIATING)
+        pays &= self.affords(limits, _DIFFERENTIATING) & ~self.is_settled
         return replace(
             self,
             slow_levels=self.slow_levels + (level & read.slow).astype(int),
             settled=jnp.where(level, jnp.where(read.arrived, self.settled + 1, 0), self.settled),
             variances=jnp.where(level, jnp.stack([read.variance, self.variance]), self.variances),
+            bulk_variances=jnp.where(level, jnp.stack([read.bulk_variance, self.bulk_variances[0]]), self.bulk_variances),
             seeks_planes=seeks,
-            takes_gradients=seeks & (probe | ~read.arrived | pays) & self.affords(limits, _REFINING),
+            takes_gradients=seeks
+            & (probe | ~read.arrived | pays)
+            & self.affords(limits, _REFINING),
         )
 
     def wants_a_fit(self, arrived: Array, planes_are_exact: Array, doubt: Array) -> Array:
         """Components are fitted unless a probe found nothing, or flat boundaries need none."""
         spared = jnp.where(arrived, self.variance < _WORTH_GRADIENTS, self.seeks_planes)
         level = (self.purpose == LEVEL) & ~(planes_are_exact & spared)
-        return level | ((self.purpose == PROBE) & (~arrived | (doubt > 0)))
+        rescouts = (self.purpose == RECALL) & (doubt > _NOTABLE) & (doubt < _SWAMPED)
+        return level | rescouts | ((self.purpose == PROBE) & (~arrived | (doubt > 0)))
 
     def tried_planes(self, arrived: Array, any_found: Array, short: Array) -> Self:
         used = jnp.where(any_found, jnp.where(short, 0.5, 1), jnp.inf)
@@ -145,24 +157,30 @@ class Course(eqx.Module):
             return replace(self, purpose=jnp.where(going_down, LEVEL, FINAL).astype(int))
         lost = ~found.arrived & ~found.has_planes & (self.slow_levels > 0)
         empty = found.arrived & ~jnp.isfinite(found.log_probability)
-        # Heavy tails hide from a batch, so its variance must beat that of chains twice over.
-        beaten = jnp.min(self.variances) > chain_variance(found.log_probability) / 2
-        settled, doubted = self.settled > _SETTLING, found.doubt > DOUBT
-        hopeless = empty | (lost & (self.slow_levels > 1)) | (settled & beaten)
-        chains = hopeless | (doubted & found.recalled)
-        refines = (self.variance > _WORTH_A_LEVEL) & (self._batches_left(limits.plan, self.variance) > 1)
-        recalls = doubted & ~found.recalled & ~hopeless
-        recalls &= settled | ~refines | ~self.affords(limits, _REFINING)
+        # Heavy tails hide from a batch, and best from one of fitted components alone.
+        margin = jnp.where(found.mostly_planes, 2, 5)
+        beaten = margin * jnp.min(self.variances) > chain_variance(found.log_probability)
+        hopeless = (
+            empty | (lost & found.crowded & (self.slow_levels > 1)) | (self.is_settled & beaten)
+        )
+        refines = self._batches_left(limits.plan, self.variance) > 1
+        refines &= (self.variance > _WORTH_A_LEVEL) & self.affords(limits, _REFINING)
+        refines &= self.settled < _MOST_REFITS
+        judged = (self.settled >= _SETTLING) | ~refines
+        recalls = judged & (found.doubt > _NOTABLE) & ~found.recalled & ~hopeless
+        chains = hopeless | (judged & (found.doubt > DOUBT) & found.recalled)
         rules = [
             (found.on_trial & self.affords(limits, _REACHING), LEVEL),
             (found.probe_owed & (found.arrived | lost) & self.affords(limits, 1), PROBE),
             (recalls & self.affords(limits, 1), RECALL),
             (chains & limits.has_chains & self.affords(limits, _REFINING), CHAINS),
             (empty, STOPPED),
-            (going_down | (refines & self.affords(limits, _REFINING)), LEVEL),
+            (going_down | refines, LEVEL),
         ]
         purpose = jnp.select([holds for holds, _ in rules], [then for _, then in rules], FINAL)
-        return replace(self, purpose=purpose.astype(int), settled=jnp.where(found.on_trial, 0, self.settled))
+        return replace(
+            self, purpose=purpose.astype(int), settled=jnp.where(found.on_trial, 0, self.settled)
+        )
 
 
 def chain_variance(log_probability: Array) -> Array:

@@ -40,6 +40,7 @@ from ._tangents import MAX_PLANES, Tangents
 from ._witnesses import Witnesses
 
 _LEAST_BATCH = 40
+_MOST_SLOPES = 1024
 _WARM_PRIOR_SHARE = 0.3
 
 
@@ -84,7 +85,7 @@ class CrossEntropy(_fitting.MixtureMethod):
         else:
             wanted = min(max_evaluations / 16, max(50 * dim, 5000))
         wanted = max(min(wanted, 25_000, 5e7 / dim), _LEAST_BATCH)
-        size = self.num_samples or batch_within(max_evaluations, wanted, multiple)
+        size = self.num_samples or batch_within(max_evaluations, wanted, multiple, 0.005)
         require_budget(self, max_evaluations, 2 * size)
         return size, max_evaluations or max(200_000, 40 * size)
 
@@ -108,7 +109,7 @@ class CrossEntropy(_fitting.MixtureMethod):
 
     def _stages(self, plan: Plan, chains: bool = True) -> Stages:
         # A step of gradients costs as much as a batch, and regression serves as many samples.
-        count = min(plan.batch_size // GRADIENT_PRICE, MAX_PLANES) // plan.multiple * plan.multiple
+        count = min(plan.batch_size // GRADIENT_PRICE, _MOST_SLOPES) // plan.multiple * plan.multiple
         regresses = self._has_planes and plan.num_margins > 1 and plan.dim <= _least_squares.MAX_DIM
         fallback = Fallback.within(plan) if self._explores and chains else None
         return Stages(
@@ -131,23 +132,70 @@ class CrossEntropy(_fitting.MixtureMethod):
         return jnp.argmax(jnp.array(list(self._stages(plan).steps())) == state.step)
 
     def init(self, plan: Plan) -> State:
-        return self._start(plan, self._prior(plan), 1.0)
+        return self._start(plan, self._prior(plan))
 
     def warm_init(self, plan: Plan, proposal: MPPCA | GMM) -> State:
         if not (self._is_guarded and isinstance(proposal, MPPCA)):
             raise ValueError("warm_start needs an MPPCA proposal and the guarded MPPCA fit.")
         wanted = min(proposal.num_components // 2, _warm_start.MAX_COMPONENTS)
         kept = self.num_components or max(_fitting.DEFAULT_COMPONENTS, wanted)
-        like = self._prior(plan, kept)
-        assert isinstance(like, MPPCA)
-        state = self._start(plan, _warm_start.reshaped(proposal, like, kept), _WARM_PRIOR_SHARE)
-        return state
+        fresh = self._start(plan, self._prior(plan, kept))
+        # Of a mixed batch, a tenth fewer than expected, to stay on the safe side of a random count.
+        num_plain = jnp.asarray(int(0.9 * _WARM_PRIOR_SHARE * plan.batch_size), int)
+        state = self._sampling_from(fresh, proposal, _WARM_PRIOR_SHARE, frozen=False)
+        return dataclasses.replace(state, num_plain=num_plain)
 
-    def _start(self, plan: Plan, model: MPPCA | GMM, prior_share: float) -> State:
+    def _sampling_from(
+        self, fresh: State, proposal: MPPCA | GMM, prior_share: float, frozen: bool
+    ) -> State:
+        model, tangents, share = proposal, fresh.tangents, jnp.zeros(())
+        if self._is_guarded:
+            assert isinstance(proposal, MPPCA) and isinstance(fresh.components.model, MPPCA)
+            model = _warm_start.components(
+                proposal, fresh.components.model, tangents is not None, not frozen
+            )
+            if tangents is not None:
+                tangents, share = _warm_start.planes(proposal, tangents)
+                share = jnp.minimum(share, 0.9 if frozen else 0.5)
+        return dataclasses.replace(
+            fresh,
+            components=Components.start(model),
+            tangents=tangents,
+            fitted=self._sampler(model, jnp.bool_(frozen), prior_share / (1 - share)),
+            plane_share=share,
+        )
+
+    def _resumed(self, plan: Plan, fresh: State, so_far: Outcome, spent: int) -> State:
+        """Go on adding to a sound estimate, or else adapt further from the proposal so far."""
+        assert so_far.proposal is not None and so_far.history is not None
+        course = dataclasses.replace(
+            fresh.course, spent=jnp.asarray(spent, int), level=so_far.history.length
+        )
+        fresh = dataclasses.replace(
+            fresh,
+            course=course,
+            history=fresh.history.extended(so_far.history),
+            num_plain=jnp.asarray(so_far.num_plain, int),
+        )
+        adapting, frozen = (
+            self._sampling_from(fresh, so_far.proposal, _fitting.PRIOR_SHARE, frozen)
+            for frozen in (False, True)
+        )
+        doubts = jnp.array([Status.NOT_CONVERGED, Status.STALLED, Status.MISSED_MODE], jnp.int32)
+        in_doubt = jnp.any(so_far.status == doubts)
+        frozen = dataclasses.replace(
+            frozen,
+            course=dataclasses.replace(course, purpose=jnp.asarray(FINAL, int)),
+            unresolved=first_status((in_doubt, so_far.status)),
+            tally=fresh.tally.holding(so_far),
+        )
+        has_time = course.affords(self._stages(plan).limits, 0.6)
+        return select((so_far.num_samples > 0) & ~(in_doubt & has_time), frozen, adapting)
+
+    def _start(self, plan: Plan, model: MPPCA | GMM) -> State:
         stages, size, dim = self._stages(plan), plan.batch_size, plan.dim
         most = min(MAX_PLANES, 32 * dim, size)
-        # Of a mixed batch, a tenth fewer than expected, to stay on the safe side of a random count.
-        num_plain = int(size * (1 if prior_share == 1 else 0.9 * prior_share))
+        levels = Levels.start(size, plan.num_margins)
         sums = _least_squares.LeastSquares
         return State(
             step=jnp.asarray(DRAW, int),
@@ -157,22 +205,22 @@ class CrossEntropy(_fitting.MixtureMethod):
                 jnp.zeros((size, dim)), jnp.zeros((size, plan.num_margins)), jnp.zeros(size)
             ),
             urgency=jnp.zeros(size),
-            levels=Levels.start(size, plan.num_margins),
+            levels=levels,
             components=Components.start(model),
             tangents=Tangents.empty(most, stages.num_gradients + stages.num_regressed, dim)
             if self._has_planes
             else None,
             least_squares=sums.empty(dim, plan.num_margins) if stages.num_regressed else None,
-            fitted=self._sampler(model, jnp.bool_(False), prior_share),
+            fitted=self._sampler(model, jnp.bool_(False), 1.0),
             plane_share=jnp.zeros(()),
             witnesses=Witnesses.empty(size, dim),
-            probe=Probe.empty(size, dim),
+            probe=Probe.empty(size, dim, len(levels.tracks.threshold)),
             chains=stages.fallback and stages.fallback.init(),
             tally=Tally.empty(plan, size),
             history=History.empty(
                 min(plan.max_batches, self.max_levels + 8) + 8 * bool(stages.fallback), size
             ),
-            num_plain=jnp.asarray(num_plain, int),
+            num_plain=jnp.asarray(size, int),
         )
 
     def propose(self, plan: Plan, state: State, key: PRNGKeyArray) -> Array:
@@ -196,9 +244,11 @@ class CrossEntropy(_fitting.MixtureMethod):
     def done(self, plan: Plan, state: State) -> Array:
         purpose = state.course.purpose
         done = (purpose == STOPPED) | ((purpose == FINAL) & self._enough(plan, state.tally))
-        if state.chains is None:
+        if (fallback := self._stages(plan).fallback) is None or state.chains is None:
             return done
-        return done | ((purpose == CHAINS) & state.chains.stopped & (state.step != REVIEW))
+        return done | (
+            (purpose == CHAINS) & fallback.is_done(state.chains) & (state.step != REVIEW)
+        )
 
     def finish(self, plan: Plan, state: State) -> Outcome:
         tangents, route = state.tangents, jnp.int32(FITTED)

@@ -10,6 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .._status import Status
 from ._base import Batch, Outcome, Plan, first_status
+from ._course import chain_variance
 from ._records import Failures, History
 from ._subset import SubsetSimulation, SubsetState
 from ._witnesses import Witnesses, scaled, uncovered
@@ -35,11 +36,9 @@ class Fallback(NamedTuple):
     def init(self) -> SubsetState:
         return _METHOD.init(self.plan)
 
-    def propose(self, state: SubsetState, key: PRNGKeyArray) -> Array:
-        return _METHOD.propose(self.plan, state, key)
-
-    def log_weights(self, state: SubsetState) -> Array:
-        return jnp.full(self.plan.batch_size, state.descent.log_probability)
+    def propose(self, state: SubsetState, key: PRNGKeyArray) -> tuple[Array, Array]:
+        x = _METHOD.propose(self.plan, state, key)
+        return x, _METHOD.log_weights(state, x)
 
     def update(
         self, state: SubsetState, batch: Batch, spent: Array, key: PRNGKeyArray
@@ -51,19 +50,18 @@ class Fallback(NamedTuple):
     def progress(state: SubsetState) -> tuple[Array, Array, Array]:
         return _METHOD.progress(state)
 
+    def is_done(self, state: SubsetState) -> Array:
+        return _METHOD.done(self.plan, state)
+
     def finish(self, state: SubsetState) -> Outcome:
         return _METHOD.finish(self.plan, state)
 
     def witnesses(self, state: SubsetState, size: int) -> Witnesses:
         """The failures of the first pass, which owe nothing to any proposal."""
-        x, log_weights = (
-            _resized(part, (size,), fill) for part, fill in _fields(state.failures)[:2]
-        )
-        count = jnp.sum(jnp.isfinite(log_weights), dtype=float)
-        log_masses = jnp.where(
-            jnp.isfinite(log_weights), self.finish(state).log_probability, -jnp.inf
-        )
-        return Witnesses(x, log_masses, jnp.full(size, -2, int), count)
+        stored = state.failures.resized((size,))
+        found = jnp.isfinite(stored.log_weights)
+        log_masses = jnp.where(found, self.finish(state).log_probability, -jnp.inf)
+        return Witnesses(stored.x, log_masses, jnp.zeros(size, int), jnp.sum(found, dtype=float))
 
     def is_beaten(
         self, state: SubsetState, witnesses: Witnesses, log_ratios: Array, known: Array, left: Array
@@ -78,7 +76,9 @@ class Fallback(NamedTuple):
         moment = jnp.where(missed, 0, shares / scaled(log_ratios, log_probability))
         error = jnp.sum(moment) / left + jnp.sum(jnp.where(missed, shares, 0)) ** 2
         spent = jnp.sum(state.history.num_samples).astype(float)
-        return (witnesses.count == 0) | (error < outcome.cov**2 * spent / (spent + left))
+        # One pass knows little of its own error, or of the proposal's tail: so a clear win.
+        variance = jnp.minimum(outcome.cov**2 * spent, chain_variance(log_probability))
+        return (witnesses.count == 0) | (2 * error < variance / (spent + left))
 
     def in_place_of(self, state: SubsetState, other: Outcome) -> Outcome:
         """The outcome of the chains, in the shapes of the outcome of importance sampling."""
@@ -89,40 +89,17 @@ class Fallback(NamedTuple):
         contradicted = (other.cov < 0.2) & (
             gap > 4 * jnp.hypot(other.cov, jnp.minimum(outcome.cov, 1))
         )
-        slots = other.failures.log_weights.shape
+        # Of the levels before the chains, only the first still speaks for the prior.
+        levels, valid_below = other.history, other.history.valid_below
+        levels = dataclasses.replace(levels, valid_below=valid_below.at[1:].set(-jnp.inf))
         return dataclasses.replace(
             outcome,
             status=first_status((contradicted, Status.MISSED_MODE), (True, outcome.status)),
-            route=jnp.int32(outcome.route),
             pareto_k=jnp.zeros(()),
             num_plain=other.num_plain,
             proposal=other.proposal,
-            history=_joined(other.history, outcome.history),
-            failures=Failures(
-                *(_resized(part, slots, fill) for part, fill in _fields(outcome.failures))
-            ),
+            history=levels.extended(outcome.history),
+            failures=outcome.failures.resized(other.failures.log_weights.shape),
+            num_samples=jnp.zeros(()),
+            route=jnp.int32(outcome.route),
         )
-
-
-def _fields(failures: Failures) -> list[tuple[Array, float]]:
-    return [(failures.x, 0), (failures.log_weights, -jnp.inf), (failures.margin, 0)]
-
-
-def _resized(table: Array, slots: tuple[int, ...], fill: float) -> Array:
-    """The first slots of a table of failures, padded if there are too few."""
-    rows, count = table.reshape(-1, *table.shape[2:]), math.prod(slots)
-    padding = [(0, max(count - len(rows), 0))] + [(0, 0)] * (rows.ndim - 1)
-    return jnp.pad(rows, padding, constant_values=fill)[:count].reshape(*slots, *rows.shape[1:])
-
-
-def _joined(levels: History, chains: History) -> History:
-    """The chains' rows after the levels', of which only the first still speaks for the prior."""
-    first = jnp.arange(len(levels.valid_below)) == 0
-    levels = dataclasses.replace(levels, valid_below=jnp.where(first, levels.valid_below, -jnp.inf))
-
-    def append(row: Array, history: History) -> History:
-        fields = {name: column[row] for name, column in vars(chains).items() if name != "length"}
-        del fields["num_samples"]
-        return history.append(**fields)
-
-    return jax.lax.fori_loop(0, chains.length, append, levels)

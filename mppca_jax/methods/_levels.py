@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._numerics import divide, effective_size, relative_weights
+from .._numerics import bulk_size, divide, effective_size, relative_weights
 from ._base import Batch
 from ._tracks import Tracks, followed
 
@@ -35,6 +35,10 @@ class Lesson(eqx.Module):
         return len(self.failures) / effective_size(relative_weights(self.failures)) - 1
 
     @property
+    def bulk_variance(self) -> Array:
+        return len(self.failures) / bulk_size(self.failures) - 1
+
+    @property
     def effective_size(self) -> Array:
         return effective_size(relative_weights(self.targets))
 
@@ -56,7 +60,11 @@ class Levels(eqx.Module):
 
     @classmethod
     def start(cls, size: int, num_margins: int) -> Self:
-        tracks, none, zeros = Tracks.start(num_margins), jnp.asarray(-jnp.inf, float), jnp.zeros(size)
+        tracks, none, zeros = (
+            Tracks.start(num_margins),
+            jnp.asarray(-jnp.inf, float),
+            jnp.zeros(size),
+        )
         lesson = Lesson(zeros, jnp.zeros((len(tracks.threshold), size)), zeros)
         return cls(tracks, none, none, jnp.bool_(False), lesson)
 
@@ -86,12 +94,16 @@ class Levels(eqx.Module):
         """
         values, size = followed(batch.margins), len(batch.x)
         rows = jnp.arange(size)
-        threshold, moving, spread = self.tracks.quantiles(values[:, rows % num_own], fraction, eager)
+        threshold, moving, spread = self.tracks.quantiles(
+            values[:, rows % num_own], fraction, eager
+        )
         if eager:
             reached = self.tracks.reached(values, batch.log_weights)
             threshold, moving = jnp.where(reached, 0, threshold), moving | reached
         alone = (num_own < size) & jnp.any((threshold > 0) & moving & self.tracks.following)
-        own_log_weights += jnp.where(rows < num_own, jnp.log(size / num_own.astype(float)), -jnp.inf)
+        own_log_weights += jnp.where(
+            rows < num_own, jnp.log(size / num_own.astype(float)), -jnp.inf
+        )
         log_weights = jnp.where(alone, own_log_weights, batch.log_weights)
 
         failures = jnp.where(jnp.min(values, axis=0) <= 0, batch.log_weights, -jnp.inf)

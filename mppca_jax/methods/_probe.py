@@ -9,12 +9,13 @@ A count cannot tell one likely mode from many unlikely ones. A recall can: it mo
 that the proposal leaves uncovered back toward the origin, and sees how soon they stop failing.
 """
 
+import math
 from dataclasses import replace
 from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax.scipy.special import ndtri
+from jax.scipy.special import log_ndtr, ndtri
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .. import _random
@@ -23,6 +24,8 @@ from ._witnesses import uncovered
 
 # The scale puts a mode as likely as the known ones at this many standard deviations.
 _DISTANCE = 1.7
+# But where modes are many, it lets no more than this share fail in all.
+_MOST_FAILING = 0.25
 _LARGEST_SCALE = 3.0
 _SMALLEST_USEFUL_SCALE = 1.1
 # When the cost leads nowhere, the scale starts here and rises by 1 up to the last.
@@ -40,6 +43,7 @@ class Probe(eqx.Module):
     Attributes:
         scale: 1 before the first.
         strays: the failures that the present proposal leaves uncovered.
+        scores: as in a `Lesson`.
         log_fading: the log of a stray's probability under the prior over that under the probe,
             or 0 until a recall has measured it.
     """
@@ -49,33 +53,49 @@ class Probe(eqx.Module):
     ids: Int[Array, " n"]
     failed: Bool[Array, " n"]
     strays: Bool[Array, " n"]
+    scores: Float[Array, "tracks n"]
     log_fading: Float[Array, ""]
 
     @classmethod
-    def empty(cls, size: int, dim: int) -> Self:
+    def empty(cls, size: int, dim: int, num_tracks: int) -> Self:
         none = jnp.zeros(size, bool)
-        return cls(jnp.ones(()), jnp.zeros((size, dim)), jnp.zeros(size, int), none, none, jnp.zeros(()))
+        return cls(
+            jnp.ones(()),
+            jnp.zeros((size, dim)),
+            jnp.zeros(size, int),
+            none,
+            none,
+            jnp.zeros((num_tracks, size)),
+            jnp.zeros(()),
+        )
 
     def drawn(self, x: Array, ids: Array, failed: Array) -> Self:
-        return type(self)(self.scale, x, ids, failed, failed, jnp.zeros(()))
+        return type(self)(self.scale, x, ids, failed, failed, self.scores, jnp.zeros(()))
 
-    def next_scale(self, log_probability: Array, guessed: Array) -> tuple[Array, Bool[Array, ""]]:
+    def next_scale(
+        self, log_probability: Array, guessed: Array, offset: Array
+    ) -> tuple[Array, Bool[Array, ""]]:
         """The scale for another probe, and whether that one would reach further than the last.
 
         Args:
             log_probability: of failure, or -inf if the cost has led nowhere.
             guessed: whether that is only extrapolated from levels above 0.
+            offset: the distance of the known modes, if they are planes, or 0.
         """
-        scale = scale_for(log_probability)
+        scale = scale_for(log_probability, offset)
         blind = jnp.clip(self.scale + 1, _FIRST_BLIND_SCALE, _LAST_BLIND_SCALE)
         scale = jnp.where(guessed, jnp.maximum(scale, _FIRST_BLIND_SCALE), scale)
         scale = jnp.where(jnp.isfinite(log_probability), scale, blind)
         further = scale > jnp.where(self.scale == 1, _SMALLEST_USEFUL_SCALE, 1.15 * self.scale)
-        return scale, further & (jnp.mean(self.failed.astype(float)) < _PLENTY)
+        return scale, further & ~self.is_crowded
 
     def judged(self, log_ratios: Array, log_probability: Array) -> Self:
         """With the strays of a proposal q, from log(q / p) at each sample."""
         return replace(self, strays=self.failed & uncovered(log_ratios, log_probability))
+
+    @property
+    def is_crowded(self) -> Bool[Array, ""]:
+        return jnp.mean(self.failed.astype(float)) >= _PLENTY
 
     @property
     def is_recalled(self) -> Bool[Array, ""]:
@@ -109,6 +129,9 @@ class Probe(eqx.Module):
         return replace(self, log_fading=-rate * (1 - start) - jnp.log(self.scale))
 
 
-def scale_for(log_probability: Array) -> Array:
-    probability = jnp.exp(jnp.clip(log_probability, -30, -1))
-    return jnp.minimum(-ndtri(probability) / _DISTANCE, _LARGEST_SCALE)
+def scale_for(log_probability: Array, offset: Array) -> Array:
+    """The scale for one mode of this probability, or for as many as make it up at `offset`."""
+    log_probability = jnp.clip(log_probability, -30, -1)
+    log_modes = jnp.clip(log_probability - log_ndtr(-offset), 0, 20)
+    index, each = -ndtri(jnp.exp(jnp.stack([log_probability, math.log(_MOST_FAILING) - log_modes])))
+    return jnp.minimum(jnp.maximum(index, offset) / jnp.maximum(each, _DISTANCE), _LARGEST_SCALE)

@@ -1,5 +1,6 @@
 """What a run keeps for later analysis, in arrays of fixed size."""
 
+import math
 from typing import Any, Self
 
 import equinox as eqx
@@ -49,8 +50,9 @@ class History(eqx.Module):
         """Add a row, if there is room. Scalars that are left out are 0."""
         rows, samples = self.costs.shape
         padding = (0, samples - len(costs))
-        row = scalars | {
+        row = {
             "num_samples": len(costs),
+            **scalars,
             "costs": jnp.pad(costs, padding, mode="edge"),
             "log_weights": jnp.pad(log_weights, padding, constant_values=-jnp.inf),
         }
@@ -60,6 +62,15 @@ class History(eqx.Module):
             value = jnp.where(self.length < rows, jnp.asarray(value).astype(old.dtype), old[-1])
             fields[name] = _with_row(old, self.length, value)
         return type(self)(**fields | {"length": jnp.minimum(self.length + 1, rows)})
+
+    def extended(self, other: "History") -> Self:
+        """With the rows of `other`, which are no wider, while there is room."""
+
+        def append(row: Array, history: Self) -> Self:
+            columns = (name for name in vars(other) if name != "length")
+            return history.append(**{name: getattr(other, name)[row] for name in columns})
+
+        return lax.fori_loop(0, other.length, append, self)
 
 
 class Failures(eqx.Module):
@@ -83,6 +94,21 @@ class Failures(eqx.Module):
         shape = (max(min(-(-slots // batch_size), max_batches), 1), batch_size)
         return cls(
             jnp.zeros((*shape, dim)), jnp.full(shape, -jnp.inf, float), jnp.zeros(shape, int)
+        )
+
+    def resized(self, slots: tuple[int, ...]) -> Self:
+        """The first slots in another shape, padded with empty ones if there are too few."""
+        count = math.prod(slots)
+
+        def resize(table: Array, fill: float) -> Array:
+            rows = table.reshape(-1, *table.shape[2:])
+            padding = [(0, max(count - len(rows), 0))] + [(0, 0)] * (rows.ndim - 1)
+            return jnp.pad(rows, padding, constant_values=fill)[:count].reshape(
+                *slots, *rows.shape[1:]
+            )
+
+        return type(self)(
+            resize(self.x, 0), resize(self.log_weights, -jnp.inf), resize(self.margin, 0)
         )
 
     def add(

@@ -20,7 +20,7 @@ from ._base import Batch, Differentiate, Simulate, Step, Think, first_status
 from ._course import CHAINS, DOUBT, FINAL, LEVEL, PROBE, RECALL, STOPPED, Findings, Limits, Reading
 from ._fallback import Fallback
 from ._fitting import MixtureMethod
-from ._levels import Levels
+from ._levels import Lesson, Levels
 from ._probe import Probe
 from ._records import History
 from ._state import State
@@ -46,7 +46,9 @@ class Stages(NamedTuple):
             WEIGH: Think(self.weigh),
         }
         if self.num_gradients:
-            steps[DIFFERENTIATE] = Differentiate(self.num_gradients, self.choose, self.add_gradients)
+            steps[DIFFERENTIATE] = Differentiate(
+                self.num_gradients, self.choose, self.add_gradients
+            )
         if self.num_regressed:
             steps[REGRESS] = Think(self.regress)
         if self.fallback:
@@ -62,7 +64,9 @@ class Stages(NamedTuple):
         wanted = {
             DIFFERENTIATE: course.takes_gradients,
             REGRESS: course.seeks_planes,
-            FIT: course.wants_a_fit(state.levels.arrived, exact, state.probe.doubt(state.levels.log_failure)),
+            FIT: course.wants_a_fit(
+                state.levels.arrived, exact, state.probe.doubt(state.levels.log_failure)
+            ),
         }
         next_step = jnp.asarray(WEIGH, int)
         for later in sorted(wanted.keys() & self.steps().keys(), reverse=True):
@@ -76,7 +80,9 @@ class Stages(NamedTuple):
             return blend
         assert isinstance(state.fitted, Defended)
         wide = replace(state.fitted, prior_share=jnp.ones(()), prior_scale=state.probe.scale)
-        return select(state.course.purpose == PROBE, Blend(wide, blend.planes, jnp.zeros(())), blend)
+        return select(
+            state.course.purpose == PROBE, Blend(wide, blend.planes, jnp.zeros(())), blend
+        )
 
     def draw(self, state: State, key: PRNGKeyArray) -> tuple[Array, Array]:
         x = self.proposal(state).draw(key, self.limits.plan.batch_size)
@@ -102,7 +108,9 @@ class Stages(NamedTuple):
         certain = (course.level == 0) & jnp.all(failed)
         final = (course.purpose == FINAL) | certain
         planes = 0 if state.tangents is None else jnp.sum(state.tangents.used, dtype=int)
-        valid_below = jnp.where(course.enters_the_estimate, jnp.min(state.levels.tracks.threshold), -jnp.inf)
+        valid_below = jnp.where(
+            course.enters_the_estimate, jnp.min(state.levels.tracks.threshold), -jnp.inf
+        )
         history = tally.record(
             state.history,
             batch.margins,
@@ -126,7 +134,10 @@ class Stages(NamedTuple):
         """Lower the thresholds by a level, find a probe's strays, or weigh them by a recall."""
         batch, explores, purpose = state.batch, self.limits.explores, state.course.purpose
         own = -Blend(state.fitted, None, jnp.zeros(())).log_ratio(batch.x)
-        num_own, failed = state.proposal.num_fitted(len(batch.x)), jnp.min(batch.margins, axis=1) <= 0
+        num_own, failed = (
+            state.proposal.num_fitted(len(batch.x)),
+            jnp.min(batch.margins, axis=1) <= 0,
+        )
         levels = state.levels.lowered(batch, self.elite_fraction, explores, num_own, own)
         levels = select(purpose == LEVEL, levels, state.levels)
         probe = select(purpose == RECALL, state.probe.recalled(failed), state.probe)
@@ -135,7 +146,8 @@ class Stages(NamedTuple):
             log_ratios = state.proposal.log_ratio(batch.x)
             seen = probe.drawn(batch.x, state.ids, failed)
             seen = seen.judged(log_ratios, jnp.where(levels.arrived, levels.log_failure, -jnp.inf))
-            return levels.sighted(batch, self.elite_fraction, seen.strays), seen, -log_ratios
+            after = levels.sighted(batch, self.elite_fraction, seen.strays)
+            return after, replace(seen, scores=after.lesson.scores), -log_ratios
 
         read = levels, probe, batch.log_weights
         levels, probe, urgency = when(purpose == PROBE, read_probe, read) if explores else read
@@ -143,7 +155,7 @@ class Stages(NamedTuple):
         reading = Reading(
             levels.arrived,
             levels.slow,
-            levels.lesson.variance,
+            levels.lesson.variance, levels.lesson.bulk_variance,
             levels.are_led_by(batch, num_own),
             state.plane_share,
             probe.doubt(levels.log_failure),
@@ -174,7 +186,10 @@ class Stages(NamedTuple):
         (row, margin), batch = self._chosen(state, count), state.batch
         x, margins, ids = (_tangents.picked(a, row) for a in (batch.x, batch.margins, state.ids))
         costs = jnp.take_along_axis(margins, margin[:, None], axis=1)[:, 0]
-        return replace(state, tangents=state.tangents.add(x, costs, slopes(margin), ids, regressed))
+        ceiling = jnp.logaddexp(state.witnesses.log_probability, -jnp.log(len(batch.x)))
+        return replace(
+            state, tangents=state.tangents.add(x, costs, slopes(margin), ids, regressed, ceiling)
+        )
 
     def add_gradients(self, state: State, slopes: Array, key: PRNGKeyArray) -> State:
         course = replace(state.course, spent=state.course.spent + self.steps()[DIFFERENTIATE].price)
@@ -193,9 +208,14 @@ class Stages(NamedTuple):
 
     def fit(self, state: State, key: PRNGKeyArray) -> State:
         method, levels = self.method, state.levels
-        scale = jnp.where(state.course.purpose == PROBE, state.probe.scale, 1)
+        probe, level = state.probe, state.course.purpose == LEVEL
+        # After a recall, the strays that the first scouts left over get scouts of their own.
+        strays = jnp.where(probe.strays, 0, -jnp.inf).astype(probe.scores.dtype)
+        again = Lesson(strays, probe.scores, levels.lesson.failures)
+        lesson = select(state.course.purpose == RECALL, again, levels.lesson)
+        x, scale = select(level, (state.batch.x, jnp.ones(())), (probe.x, probe.scale))
         components = state.components.refitted(
-            method._fit, method._is_guarded, levels.lesson, state.batch.x, levels.arrived, scale, key
+            method._fit, method._is_guarded, lesson, x, levels.arrived, scale, key
         )
         return replace(state, step=jnp.asarray(WEIGH, int), components=components)
 
@@ -208,10 +228,22 @@ class Stages(NamedTuple):
         probe = probe.judged(at_probe, levels.log_failure)
         doubt = jnp.where(levels.arrived, probe.doubt(levels.log_failure), 0)
         known = jnp.where(levels.arrived, levels.log_failure, levels.log_guess)
-        scale, owed = probe.next_scale(known, guessed=~levels.arrived)
+        scale, owed = probe.next_scale(known, ~levels.arrived, state.plane_offset)
         owed &= self.limits.explores
-        on_trial = state.components.scouting | ((before.purpose == PROBE) & before.takes_gradients & (self.num_gradients > 0))
-        found = Findings(levels.arrived, levels.log_failure, doubt, probe.is_recalled, owed, on_trial, state.has_planes)
+        on_trial = state.components.scouting | (
+            (before.purpose == PROBE) & before.takes_gradients & (self.num_gradients > 0)
+        )
+        found = Findings(
+            levels.arrived,
+            levels.log_failure,
+            doubt,
+            probe.is_recalled,
+            probe.is_crowded,
+            owed,
+            on_trial,
+            state.has_planes,
+            state.plane_share > 0.5,
+        )
         course = before.decided(self.limits, found)
 
         counts = self.limits.explores and self.method.final_samples is None
@@ -231,7 +263,7 @@ class Stages(NamedTuple):
 
     def propose_moves(self, state: State, key: PRNGKeyArray) -> tuple[Array, Array]:
         assert self.fallback and state.chains
-        return self.fallback.propose(state.chains, key), self.fallback.log_weights(state.chains)
+        return self.fallback.propose(state.chains, key)
 
     def move(self, state: State, batch: Batch, key: PRNGKeyArray) -> State:
         assert self.fallback and state.chains
@@ -272,4 +304,6 @@ def _amended(history: History, row: Array, levels: Levels) -> History:
         "log_probability": levels.log_probability,
         "effective_sample_size": levels.lesson.effective_size,
     }
-    return replace(history, **{n: jnp.where(here, v, getattr(history, n)) for n, v in values.items()})
+    return replace(
+        history, **{n: jnp.where(here, v, getattr(history, n)) for n, v in values.items()}
+    )

@@ -55,6 +55,14 @@ class State(eqx.Module):
         return jnp.bool_(False) if self.tangents is None else self.tangents.used[0]
 
     @property
+    def plane_offset(self) -> Array:
+        """The planes' mean offset if they make up most of the proposal, or else 0."""
+        if self.tangents is None:
+            return jnp.zeros(())
+        planes = self.tangents.planes
+        return jnp.where(self.plane_share > 0.5, jnp.sum(planes.weights * planes.offsets), 0)
+
+    @property
     def ids(self) -> Array:
         """The number within the run of each sample of `batch`."""
         size = len(self.urgency)

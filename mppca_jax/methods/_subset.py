@@ -13,6 +13,7 @@ from .._status import Status
 from ._base import SUBSET, Method, Outcome, Plan, first_status, next_threshold, require_budget
 from ._chains import Chains, chain_length, count_chains
 from ._records import Failures, History
+from ._shrinking import Shrinking
 from ._tally import failing
 
 _MAX_EMPTY_PASSES = 3
@@ -38,6 +39,10 @@ class Pool(eqx.Module):
     log_variances: Array
     families: Array
 
+    @property
+    def log_mean(self) -> Array:
+        return self.log_sums - jnp.log(self.count)
+
 
 class SubsetState(eqx.Module):
     chains: Chains
@@ -48,6 +53,7 @@ class SubsetState(eqx.Module):
     num_batches: Array
     num_stored: Array
     stopped: Array
+    check: Shrinking
 
 
 class SubsetSimulation(Method):
@@ -55,7 +61,8 @@ class SubsetSimulation(Method):
 
     It fits nothing, so it copes with very many failure modes, at a larger variance. Passes are
     repeated and averaged while the budget allows; what is left lengthens the last chains. Of
-    several margins, only the least is followed.
+    several margins, only the least is followed. After the first pass, a few batches check that
+    the cost did not lead away from a far likelier mode.
 
     The variance comes from the genealogy (Chan and Lai 2013): the failures are grouped by the
     first-level chain that they descend from. Those groups are nearly independent, so correlation
@@ -100,12 +107,36 @@ class SubsetSimulation(Method):
             none,
             none,
             jnp.bool_(False),
+            Shrinking.idle(plan.batch_size, plan.dim),
         )
 
     def propose(self, plan: Plan, state: SubsetState, key: PRNGKeyArray) -> Array:
-        return state.chains.propose(key)
+        checking = state.check.is_running
+        x = when(~checking, lambda _: state.chains.propose(key), state.chains.x)
+        return when(checking, lambda _: state.check.propose(key), x)
+
+    def log_weights(self, state: SubsetState, x: Array) -> Array:
+        return jnp.where(
+            state.check.is_running, state.check.log_weights(x), state.descent.log_probability
+        )
 
     def update(
+        self, plan: Plan, state: SubsetState, x: Array, margins: Array, key: PRNGKeyArray
+    ) -> SubsetState:
+        checking = state.check.is_running
+        state = dataclasses.replace(state, num_batches=state.num_batches + 1)
+        state = when(~checking, lambda s: self._move(plan, s, x, margins, key), state)
+        failed = jnp.min(margins, axis=1) <= 0
+        check = when(checking, lambda check: check.update(x, failed, key), state.check)
+        check = when(
+            state.descent.at_bottom, lambda check: check.begun(_pooled(state).log_mean[0]), check
+        )
+        state = dataclasses.replace(state, check=check)
+        return when(
+            state.descent.at_bottom & ~check.is_running, lambda s: self._bottom(plan, s), state
+        )
+
+    def _move(
         self, plan: Plan, state: SubsetState, x: Array, margins: Array, key: PRNGKeyArray
     ) -> SubsetState:
         chains = state.chains.move(jnp.min(margins, axis=1) <= state.descent.threshold, x, margins)
@@ -114,10 +145,8 @@ class SubsetSimulation(Method):
             state,
             chains=chains,
             descent=dataclasses.replace(state.descent, hits=hits),
-            num_batches=state.num_batches + 1,
         )
-        state = when(chains.position == self._length, lambda s: self._level(plan, s, key), state)
-        return when(state.descent.at_bottom, lambda s: self._bottom(plan, s), state)
+        return when(chains.position == self._length, lambda s: self._level(plan, s, key), state)
 
     def _level(self, plan: Plan, state: SubsetState, key: PRNGKeyArray) -> SubsetState:
         chains, descent, costs = state.chains, state.descent, state.chains.costs
@@ -180,7 +209,7 @@ class SubsetSimulation(Method):
         """Stop, start another pass, or leave the chains running."""
         pool, descent = _pooled(state), state.descent
         found = jnp.isfinite(pool.log_sums[0])
-        stops = ~found & (pool.count >= _MAX_EMPTY_PASSES)
+        stops = state.check.contradicts | (~found & (pool.count >= _MAX_EMPTY_PASSES))
         stops |= (pool.count == 1) & (descent.level == 0) & jnp.all(state.chains.costs <= 0)
         if plan.target_cov is not None:
             stops |= (_covs(pool)[0] <= plan.target_cov) & (pool.families >= _LEAST_FAMILIES)
@@ -209,10 +238,12 @@ class SubsetSimulation(Method):
     def finish(self, plan: Plan, state: SubsetState) -> Outcome:
         unfinished = ~state.descent.at_bottom
         pool = select(unfinished & (state.pool.count > 0), state.pool, _pooled(state))
-        log_probabilities, covs = pool.log_sums - jnp.log(pool.count), _covs(pool)
+        log_probabilities, covs = pool.log_mean, _covs(pool)
         status = first_status(
             (unfinished & (state.pool.count == 0), Status.NOT_CONVERGED),
             (~jnp.isfinite(pool.log_sums[0]), Status.NO_FAILURE_FOUND),
+            (state.check.contradicts, Status.MISSED_MODE),
+            (state.check.is_in_doubt, Status.NOT_CONVERGED),
             (pool.families < _LEAST_FAMILIES, Status.TOO_FEW_FAILURES),
             (covs[0] > (plan.target_cov or jnp.inf), Status.TARGET_NOT_REACHED),
         )

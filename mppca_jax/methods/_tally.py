@@ -67,6 +67,27 @@ class Tally(eqx.Module):
             jnp.zeros(2),
         )
 
+    def holding(self, outcome: Outcome) -> Self:
+        """An empty tally, filled with equal weights that give the same estimates and errors."""
+        assert (
+            outcome.failures
+            and outcome.margin_covs is not None
+            and outcome.margin_log_probabilities is not None
+        )
+        count = jnp.asarray(outcome.num_samples, float)
+        covs = jnp.append(outcome.cov, outcome.margin_covs)
+        sizes = jnp.where(jnp.isfinite(covs), divide(count, count * covs**2 + 1), 0)
+        log_probabilities = jnp.append(outcome.log_probability, outcome.margin_log_probabilities)
+        batches = count / self.failures.x.shape[1]
+        return dataclasses.replace(
+            self,
+            num_batches=jnp.ceil(batches).astype(int),
+            shift=jnp.where(sizes > 0, log_probabilities + jnp.log(divide(count, sizes)), -jnp.inf),
+            sums=jnp.stack([sizes, sizes]),
+            failures=outcome.failures.resized(self.failures.log_weights.shape),
+            forgone=jnp.full(2, jnp.ceil(batches) - batches),
+        )
+
     def witnessed(self, log_masses: Array, log_weights: Array) -> Self:
         return dataclasses.replace(self, witness_masses=log_masses, witness_weights=log_weights)
 
@@ -224,6 +245,7 @@ class Tally(eqx.Module):
             size,
             shape,
             failures=self.failures,
+            num_samples=self.num_samples,
             **fields,
         )
 

@@ -1,5 +1,6 @@
 """Find modes as tangent planes: one sample and its slope give a whole mode."""
 
+import math
 from dataclasses import replace
 from typing import Self
 
@@ -7,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.scipy.special import log_ndtr
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .. import _random
@@ -18,8 +20,9 @@ from ._tracks import followed
 MAX_PLANES = 1024
 # A tangent is followed this far ahead of the leading samples, and this far behind its own.
 _AHEAD = _BEHIND = 2.0
-# A plane nearer to the origin than this is no better than the prior.
-_NEAREST = 0.5
+# A plane is refuted if this many times more lies beyond it than fails at all, and no use if it is
+# nearer to the origin than this.
+_REFUTED, _NEAREST = 20, 0.5
 # Planes are the same if the weights under one vary by less than this in the other's mode.
 _SAME = 0.1
 
@@ -53,7 +56,9 @@ class Tangents(eqx.Module):
     def empty(cls, most: int, spare: int, dim: int) -> Self:
         slots = -(-(most + max(spare, 1)) // BLOCK) * BLOCK
         zeros, no = jnp.zeros(slots), jnp.zeros(slots, bool)
-        return cls(Planes.empty(slots, dim), Origins(zeros, zeros, no, jnp.full(slots, -1, int), no), most)
+        return cls(
+            Planes.empty(slots, dim), Origins(zeros, zeros, no, jnp.full(slots, -1, int), no), most
+        )
 
     @property
     def used(self) -> Bool[Array, " slots"]:
@@ -74,9 +79,16 @@ class Tangents(eqx.Module):
         """Which samples gave each plane of a block. None may vouch for its own plane."""
         return block(self.origins.owners, index)[:, None] == ids
 
-    def add(self, x: Array, costs: Array, slopes: Array, ids: Array, regressed: bool) -> Self:
-        """Add the planes that are new, with a weight that only marks them as used."""
+    def add(
+        self, x: Array, costs: Array, slopes: Array, ids: Array, regressed: bool, log_ceiling: Array
+    ) -> Self:
+        """Add the planes that are new, with a weight that only marks them as used.
+
+        Args:
+            log_ceiling: the most that the log-probability of failure is thought to be.
+        """
         normals, offsets, steps, short, valid = tangent_planes(x, costs, slopes)
+        valid &= log_ndtr(-offsets) < log_ceiling + math.log(_REFUTED)
         old, origins, order = self.planes, self.origins, jnp.arange(len(x))
 
         def same(other_normals: Array, others: Array, present: Array) -> Array:
@@ -113,10 +125,14 @@ class Tangents(eqx.Module):
         shaped = replace(self, planes=planes)
         return shaped._heaviest_of(normalize(weights), planes.normals, planes.offsets, self.origins)
 
-    def _heaviest_of(self, weights: Array, normals: Array, offsets: Array, origins: Origins) -> Self:
+    def _heaviest_of(
+        self, weights: Array, normals: Array, offsets: Array, origins: Origins
+    ) -> Self:
         weights, order = lax.top_k(weights, len(self.planes.weights))
         normals, offsets, origins = jax.tree.map(lambda a: a[order], (normals, offsets, origins))
-        return type(self)(Planes(weights, normals, offsets, self.planes.profile), origins, self.most)
+        return type(self)(
+            Planes(weights, normals, offsets, self.planes.profile), origins, self.most
+        )
 
 
 def tangent_planes(

@@ -52,11 +52,17 @@ def guessed(tangents: Tangents) -> Planes:
         near = jnp.where(cosines > _NEIGHBOURS, jnp.exp((cosines - 1) / _NEAR), 0)
         gaps = (depths * cosines - offsets[:, None]) * lax.rsqrt(1.02 - cosines**2)
         inside = jax.nn.sigmoid(1.7 * gaps)  # within 0.01 of Phi
-        pairs = (block(trust, index), near), (block(trust, index) * offsets, near), (present, inside)
+        pairs = (
+            (block(trust, index), near),
+            (block(trust, index) * offsets, near),
+            (present, inside),
+        )
         return sums + jnp.stack([matmul(*pair) for pair in pairs])
 
     counts, totals, overlaps = planes.over_blocks(visit, jnp.zeros((3, len(used))))
-    offsets = jnp.where(used & ((origins.owners >= 0) | origins.short), divide(totals, counts), found)
+    offsets = jnp.where(
+        used & ((origins.owners >= 0) | origins.short), divide(totals, counts), found
+    )
     even = jnp.where(used, 1 / jnp.maximum(overlaps, 1), 0)
     median = sort(jnp.where(used, offsets, 1e9))[jnp.sum(used, dtype=int) // 2]
     claims = relative_weights(jnp.where(used, log_ndtr(-jnp.maximum(offsets, median)), -jnp.inf))
@@ -80,6 +86,9 @@ def improved(
     fitted, start = scaled(fitted_log_ratios, log_probability), guess[1]
     floor = prior_share * jnp.exp(log_probability) + 1 / UNCOVERED
     trust = _TRUST + _TRUSTED_WITNESSES / witnesses.count
+    # Planes that only one sample gave are the sign of others unseen, which need the wide layers.
+    lone = jnp.sum(jnp.where(tangents.origins.owners >= 0, normalize(start.weights), 0))
+    profile_trust = (_PROFILE_TRUST + lone / 2) * jnp.array(PROFILE)
 
     def project(index: Array, along: Array) -> Array:
         products = matmul(block(start.normals, index), witnesses.x.T)
@@ -131,9 +140,7 @@ def improved(
             offsets=jnp.minimum(
                 planes.offsets + jnp.maximum(move, -_LONGEST_RETREAT), start.offsets
             ),
-            profile=_toward(
-                planes.profile, jnp.sum(earned, axis=0), _PROFILE_TRUST * jnp.array(PROFILE)
-            ),
+            profile=_toward(planes.profile, jnp.sum(earned, axis=0), profile_trust),
         )
 
     return lax.fori_loop(0, _STEPS, step, guess)

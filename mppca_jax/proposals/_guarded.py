@@ -24,8 +24,9 @@ _GUESSING_SAMPLES_PER_DIMENSION = 3
 _SHARPNESS = 1.5
 # Below 0.5 the weights' variance is infinite, and no twin widens this direction.
 _LEAST_NOISE_VARIANCE = 0.55
-# A narrow direction is widened to 1.3 v + 0.03, since its fitted orientation is not exact.
-_NARROW_FACTOR, _NARROW_OFFSET = 1.3, 0.03
+# A narrow direction is widened to 1.3 v + 0.03 of the widest, since its orientation is not exact.
+_NARROW_FACTOR, _NARROW_OFFSET, _LEAST_WIDEST = 1.3, 0.03, 1e-5
+_CLOSED = 0.3
 
 
 class Fit(NamedTuple):
@@ -229,7 +230,10 @@ def _shape(
     noise = jnp.where(proven & (sizes > 3), jnp.maximum(noise, _LEAST_NOISE_VARIANCE), 1)
 
     radial = divide(centres, jnp.linalg.norm(centres, axis=1, keepdims=True))
-    lacking = jnp.maximum(noise - einsum("kr,krs,ks->k", radial, covariance, radial), 0)
+    depth = einsum("kr,krs,ks->k", radial, covariance, radial)
+    # Beyond a plane, the prior has a variance of about 1 / (mean^2 + 2). Far less is a closed region.
+    thin |= depth * (jnp.sum(centres**2, axis=1) + 2) < _CLOSED
+    lacking = jnp.maximum(noise - depth, 0)
     covariance += jnp.where(thin, 0, lacking)[:, None, None] * radial[:, None] * radial[..., None]
     values, vectors = _linalg.eigh(
         covariance + jnp.where(present, 0, identity) * noise[:, None, None]
@@ -237,7 +241,8 @@ def _shape(
     values = values / noise[:, None]
     low, high = _subspace.noise_edges(inside, sizes[:, None])
     proven = ((values < low) & (low > 0) | (values > high)) & (sizes[:, None] > 3)
-    narrow = jnp.minimum(_NARROW_FACTOR * jnp.maximum(values, 0) + _NARROW_OFFSET, 1)
+    widest = jnp.where(outside > 0, 1, jnp.clip(values[:, -1:], _LEAST_WIDEST, 1))
+    narrow = jnp.minimum(_NARROW_FACTOR * jnp.maximum(values, 0) + _NARROW_OFFSET * widest, 1)
     values = jnp.where(proven, jnp.where(values < 1, narrow, values), 1)
 
     # Keep the directions that differ most from the noise, by their Kullback-Leibler divergence.

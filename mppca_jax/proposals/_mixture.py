@@ -41,8 +41,10 @@ class Mixture(eqx.Module):
     @eqx.filter_jit
     def _log_prob(self, x: Array) -> Array:
         rows = x.reshape(-1, self.dim).astype(self.means.dtype)
-        joint, _ = self._expect(rows, jnp.sum(rows**2, axis=1))
-        return jax.nn.logsumexp(joint, axis=0).reshape(x.shape[:-1])
+        return self._log_density(rows).reshape(x.shape[:-1])
+
+    def _log_density(self, x: Float[Array, "n dim"]) -> Float[Array, " n"]:
+        return jax.nn.logsumexp(self._expect(x, jnp.sum(x**2, axis=1))[0], axis=0)
 
     def sample(
         self, key: PRNGKeyArray, shape: int | tuple[int, ...] = ()

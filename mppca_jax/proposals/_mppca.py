@@ -3,6 +3,8 @@
 from typing import Any, Self
 
 import chex
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
@@ -10,6 +12,9 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from .. import _checks, _random
 from .._numerics import divide, einsum, matmul, when
 from . import _linalg, _mixture
+
+# With more components than this, no array has an entry for each component and sample.
+_MANY, _BLOCK = 128, 32
 
 
 class MPPCA(_mixture.Mixture):
@@ -73,7 +78,35 @@ class MPPCA(_mixture.Mixture):
             _start, x, weights, _checks.random_key(key), shape, iterations, tolerance
         )
 
+    def _log_density(self, x: Array) -> Array:
+        """With many components, as from planes, by blocks and skipping those of no weight."""
+        if self.num_components <= _MANY:
+            return super()._log_density(x)
+        padding = -self.num_components % _BLOCK
+
+        def in_blocks(field: Array) -> Array:
+            padded = jnp.pad(field, [(0, padding)] + [(0, 0)] * (field.ndim - 1), mode="edge")
+            return padded.reshape(-1, _BLOCK, *field.shape[1:])
+
+        def add(total: Array, block: Self) -> tuple[Array, None]:
+            def added(total: Array) -> Array:
+                return jnp.logaddexp(total, block._log_density(x))
+
+            return when(jnp.any(block.weights > 0), added, total), None
+
+        weights = jnp.pad(self.weights, (0, padding)).reshape(-1, _BLOCK)
+        blocks = eqx.tree_at(lambda model: model.weights, jax.tree.map(in_blocks, self), weights)
+        return lax.scan(add, jnp.full(len(x), -jnp.inf, x.dtype), blocks)[0]
+
     def _colour(self, noise: Array, component: Array) -> Array:
+        if self.num_components > _MANY:
+            scale = jnp.sqrt(self.noise_variance[component, None])
+            x = self.means[component] + scale * noise
+            for column in range(self.rank):
+                direction = self.basis[component, :, column]
+                stretch = jnp.sqrt(self.variances[component, column, None]) - scale
+                x += stretch * jnp.sum(direction * noise, axis=1, keepdims=True) * direction
+            return x
         return colour(
             self, noise, component, self.variances[component], self.noise_variance[component]
         )

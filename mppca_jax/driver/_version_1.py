@@ -1,0 +1,116 @@
+"""Migrate the contents of a version 1 file. Its runs held nothing but the method's state."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._status import Status
+from ..methods import CrossEntropy, Failures, History, Outcome
+from ..methods._base import FITTED
+from ..methods._fitting import public
+from ..methods._tally import LEAST_EFFECTIVE_SIZE, Tally, log_prior
+from ..proposals import GMM, MPPCA
+from . import _steps
+from ._stored_run import by_path, state_from
+
+_ADAPT, _PROBE = 0, 1
+
+
+def fields(name: str, stored: dict[str, Any]) -> dict[str, Any]:
+    """The fields that version 2 has for the class of this name."""
+    match name:
+        case "Result":
+            none = np.zeros_like(stored["num_evaluations"])
+            return stored | {"num_gradients": jnp.asarray(none), "route_code": jnp.int32(none)}
+        case "Plan":
+            return stored | {"multiple": 8, "gradients": False}
+        case "Job":
+            return stored | {"limit": stored["plan"].budget}
+        case "Ledger":
+            # Both are moved out of the ledger by `run`.
+            return stored | {"asked": (stored["asked"], stored["done"])}
+    # The option is new in the default method, and so in every subclass of it.
+    return {"gradients": True} | stored
+
+
+def run(content: dict[str, Any]) -> dict[str, Any]:
+    job, ledger, stored = content["job"], content["ledger"], content["state"]
+    asked, done = ledger.asked
+    x, ledger.asked = asked or (None, None)
+    batches = stored[".num_batches"]
+    counts = {name: stored[f".{name}"] for name in ("num_nan", "nan_example", "nan_log_weight")}
+    counts |= {
+        "num_steps": batches,
+        "num_evaluations": batches * job.plan.batch_size,
+        "num_gradients": 0 * batches,
+    }
+    state = {
+        path.removeprefix(".state"): leaf
+        for path, leaf in stored.items()
+        if path.startswith(".state")
+    }
+    if isinstance(job.method, CrossEntropy):
+        so_far, drawn_from_it = _cross_entropy(job, state), state[".search.stage"] != _PROBE
+        assert so_far.proposal is not None
+        log_weights = None
+        if x is not None and drawn_from_it:
+            log_weights = log_prior(jnp.asarray(x)) - so_far.proposal.log_prob(x)
+            log_weights = log_weights if batches or job.warm_start else jnp.zeros_like(log_weights)
+    else:
+        # The other methods only gained fields, which start as they do in a new run.
+        state = by_path(_steps.start(job).state) | state
+        restored = state_from(job, state)
+        so_far = job.method.finish(job.plan, restored)
+        log_weights = None if x is None else job.method.log_weights(restored, jnp.asarray(x))
+    pending = None if x is None else (jnp.asarray(x), log_weights)
+    return content | {
+        "done": done,
+        "counts": counts,
+        "so_far": so_far,
+        "pending": pending,
+        "state": state,
+    }
+
+
+def _part(cls: Any, state: dict[str, Any], path: str, **given: Any) -> Any:
+    names = (field.name for field in dataclasses.fields(cls) if field.name not in given)
+    return cls(**given, **{name: jnp.asarray(state[f"{path}.{name}"]) for name in names})
+
+
+def _cross_entropy(job: _steps.Job, state: dict[str, Any]) -> Outcome:
+    """The outcome of the default method as version 1 had it, with the checks that it made."""
+    method = job.method
+    assert isinstance(method, CrossEntropy)
+    search = {path.removeprefix(".search."): np.asarray(leaf) for path, leaf in state.items()}
+    model = _part(GMM if method.proposal == "gmm" else MPPCA, state, ".search.model")
+    failures = _part(Failures, state, ".tally.failures")
+    tally: Tally = _part(Tally, state, ".tally", failures=failures, forgone=jnp.zeros(2))
+    on_trial = jnp.asarray(search["scouting"] & (search["stage"] == _ADAPT))
+    arrived = jnp.asarray(np.all(search["tracks.threshold"] == 0))
+    sampler = method._sampler(model, arrived, jnp.asarray(search["prior_share"]), on_trial)
+
+    rates, sizes = search["probe_rates"], np.asarray(tally.effective_sizes)
+    unsampled = (sizes[:1] if len(rates) == 1 else sizes[1:]) < LEAST_EFFECTIVE_SIZE
+    matters = search["tracks.lowest"] > float(tally.log_probabilities[0]) + math.log(0.01)
+    lost = np.any(unsampled & ~search["tracks.following"] & matters & (rates > 0.02))
+    strays = np.sum(np.isfinite(tally.witness_masses) & (np.asarray(tally.witness_weights) > 0))
+    probed = min(rates.sum(), 1) * job.plan.batch_size
+    left_out = (
+        np.sum(np.asarray(model.weights) > 0.01) >= 5
+        and probed > 0
+        and strays > max(0.015 * probed, 5)
+    )
+    unresolved = Status(int(search["unresolved"])) or (Status.STALLED if lost else Status.OK)
+    return tally.outcome(
+        job.plan,
+        unresolved,
+        missed=bool(left_out or (search["slowed"] and search["novel_rate"] > 0.3)),
+        saw_failure=bool(np.isfinite(search["witness_log_weights"]).any()),
+        num_plain=jnp.asarray(state[".num_plain"]),
+        proposal=public(sampler),
+        history=_part(History, state, ".history"),
+        route=FITTED,
+    )
