@@ -10,7 +10,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.stats import chi2, norm
+from scipy.stats import ncx2, norm
 
 import mppca_jax as mj
 from mppca_jax.bench import _cases, _config, _experiment, _table, _trials
@@ -18,8 +18,12 @@ from mppca_jax.bench.__main__ import CACHE, use_compilation_cache
 from mppca_jax.inputs._inputs import as_inputs
 from mppca_jax.problems import F16GCAS, Branches, Oscillator, Scalar
 
+from . import many_modes_suite
 from .common import RESULTS, environment
 from .reliability_suite import PROBLEMS
+
+# By plain Monte Carlo with 8 million samples.
+CLASSIFIER = 0.0
 
 
 def misleading(u):
@@ -58,26 +62,52 @@ def small():
 
 
 def f16():
+    """The first case also scores `sample_failures` against plain Monte Carlo's failures."""
+    first = built_in("F-16, two margins, 40k", F16GCAS(), 40_000, 30)
     return [
-        built_in("F-16, two margins, 40k", F16GCAS(), 40_000, 30),
-        built_in("F-16, two margins, 70k", F16GCAS(), 70_000, 30),
-        built_in("F-16, scalar", Scalar(F16GCAS()), 80_000, 30),
+        dataclasses.replace(first, score="failures", num_references=3000),
+        built_in("F-16, two margins, 70k", F16GCAS(), 70_000, 10),
     ]
 
 
 def large():
-    linear, sdof = (
-        case(name, cost, dim, p, 200_000)
-        for name, (dim, cost, p, _) in PROBLEMS.items()
-        if dim > 300
-    )
-    # The default gives up on sdof_d1501, and advises subset simulation.
-    advised = sdof.options | {"method": mj.SubsetSimulation()}
     return [
-        dataclasses.replace(linear, seeds=range(10)),
-        dataclasses.replace(sdof, seeds=range(3)),
-        dataclasses.replace(sdof, method="subset simulation", options=advised, seeds=range(10)),
+        case(name, cost, dim, p, 200_000, trials)
+        for name, trials in (("linear_d1000", 10), ("sdof_d1501", 3))
+        for dim, cost, p, _ in [PROBLEMS[name]]
     ]
+
+
+def few_evaluations():
+    return [
+        built_in("Branches 40", Scalar(Branches(40)), 6000),
+        built_in("Oscillator 200", Scalar(Oscillator(200)), 6000),
+    ]
+
+
+def least(margins):
+    return lambda u: jnp.min(margins(u))
+
+
+def as_black_box(cost):
+    compiled = jax.jit(jax.vmap(cost))
+    return mj.blackbox(lambda x: compiled(x.astype(np.float32)), batched=True, chunk_size=10**6)
+
+
+def suite(way):
+    """benchmarks/many_modes_suite.py, given to the estimator in one of four ways."""
+    cases = []
+    for name, (dim, margins, p, _) in many_modes_suite.PROBLEMS.items():
+        scalar = case(name, least(margins), dim, p, 40_000, 20)
+        changes = {
+            "JAX, scalar": {},
+            "black box, margins": {"cost": as_black_box(margins)},
+            "black box, scalar": {"cost": as_black_box(scalar.cost)},
+            "subset simulation": {"options": scalar.options | {"method": mj.SubsetSimulation()}},
+        }[way]
+        if way != "black box, margins" or len(margins(jnp.zeros(dim))) > 1:
+            cases.append(dataclasses.replace(scalar, method=way, **changes))
+    return cases
 
 
 def rank0():
@@ -102,19 +132,43 @@ def planes(distances, dim, reduce=jnp.min):
     return cost, dim, 1 - np.prod(norm.cdf(distances))
 
 
-def many_modes():
-    """Where the default is weakest."""
-    sphere = (lambda u: 5.5 - jnp.linalg.norm(u[:5])), 30, chi2.sf(5.5**2, 5)
+def classifier(dim=64, classes=10):
+    """A random two-layer network, which must keep its class under noise: a margin per rival."""
+    rng = np.random.default_rng(0)
+    first, second = rng.normal(size=(dim, dim)) / 8, rng.normal(size=(classes, dim)) / 6
+    clean = rng.normal(size=dim)
+    top = np.argmax(second @ np.tanh(first @ clean))
+    gaps = second[top] - np.delete(second, top, axis=0)
+
+    def margins(u):
+        hidden = jnp.tanh(jnp.asarray(first, u.dtype) @ (jnp.asarray(clean, u.dtype) + u / 4))
+        return 1.1 + jnp.asarray(gaps, u.dtype) @ hidden
+
+    return margins
+
+
+def target(radius):
+    return (lambda u: jnp.hypot(u[0] - 0.6, u[1]) - radius), 2, ncx2.cdf(radius**2, 2, 0.36)
+
+
+def overlap(u):
+    return jnp.maximum(u[0] - 3.5, 3.49 - u[0])
+
+
+def awkward():
+    """Costs that once misled the default, most with no budget."""
+    rivals = classifier()
     return [
-        case(label, *problem, budget, 30)
+        case(label, *problem, budget, 20)
         for label, problem, budget in [
-            ("8 planes, scalar", planes([4.2] * 8, 100), 60_000),
-            ("10 planes, scalar", planes([4.5] * 10, 40), 40_000),
-            ("16 planes, scalar", planes([4.2] * 16, 100), 60_000),
-            ("16 planes, margins", planes([4.2] * 16, 100, jnp.ravel), 60_000),
-            ("7 unequal planes, to 5%", planes(np.linspace(4.8, 5.2, 7), 60), None),
-            ("5 planes and 30 negligible ones", planes([3.5] * 5 + [5.5] * 30, 50), 60_000),
-            ("a sphere in 5 of the inputs", sphere, 40_000),
+            ("a target of radius 0.05", target(0.05), None),
+            ("a target of radius 0.005", target(0.005), None),
+            ("two events with a thin overlap", (overlap, 3, norm.sf(3.49) - norm.sf(3.5)), None),
+            ("7 unequal planes", planes(np.linspace(4.8, 5.2, 7), 60), None),
+            ("30 planes", planes([4.5] * 30, 60), None),
+            ("5 planes and 30 negligible ones", planes([3.5] * 5 + [5.5] * 30, 60), None),
+            ("a classifier, 9 margins", (rivals, 64, CLASSIFIER), 20_000),
+            ("a classifier, their minimum", (least(rivals), 64, CLASSIFIER), 20_000),
         ]
     ]
 
@@ -133,19 +187,29 @@ def openturns():
     ]
 
 
+def run_stepwise(case, seeds):
+    for record in _trials.runner(jax.devices()[:1], None, CACHE, fused=False)(case, seeds):
+        yield record | {"margins": record["margins"][:2]}  # some costs have thousands
+
+
 GROUPS = {
     "small": small,
     "f16": f16,
     "large": large,
     "rank0": rank0,
-    "many_modes": many_modes,
+    "few_evaluations": few_evaluations,
+    "modes_jax": lambda: suite("JAX, scalar"),
+    "modes_margins": lambda: suite("black box, margins"),
+    "modes_scalar": lambda: suite("black box, scalar"),
+    "modes_subset": lambda: suite("subset simulation"),
+    "awkward": awkward,
     "openturns": openturns,
 }
 
 if __name__ == "__main__":
     use_compilation_cache(CACHE)
     for group in sys.argv[1:] or GROUPS:
-        runner = _trials.runner(jax.devices()[:1], None, CACHE)
+        runner = run_stepwise
         if group == "openturns":
             from .peer import run as runner
         _table.show(

@@ -25,7 +25,6 @@ class Status(enum.IntEnum):
         return format(str(self), specification)
 
 
-_USE_SUBSET = "method=SubsetSimulation(), which needs no fitted proposal."
 _EXPLANATIONS = {
     Status.OK: "the estimate passed every check.",
     Status.NO_FAILURE_FOUND: (
@@ -38,20 +37,20 @@ _EXPLANATIONS = {
     ),
     Status.STALLED: (
         "the levels stopped getting closer to failure, as they do when there are very many failure "
-        f"modes. Try {_USE_SUBSET}"
+        "modes. The default method, with explore=True and the guarded fit, copes with those."
     ),
     Status.TOO_FEW_FAILURES: (
         "the estimate rests on too few effective failures for its error bar to hold. Raise "
-        f"max_evaluations. If the weights stay uneven, try {_USE_SUBSET}"
+        "max_evaluations."
     ),
     Status.HEAVY_TAILS: (
         "the weights are heavy-tailed, so the estimate is likely too low and its error bar too "
-        f"narrow. Raise max_evaluations, or try {_USE_SUBSET}"
+        "narrow. Raise max_evaluations."
     ),
     Status.MISSED_MODE: (
-        "earlier levels saw failures that the final proposal does not cover, so the estimate is "
-        "likely too low. Return each failure mode as its own margin, raise max_evaluations, or try "
-        f"{_USE_SUBSET}"
+        "the run saw failures of a kind that the estimate does not cover, so it is likely too low. "
+        "Use the default method with a larger max_evaluations, and return each way of failing as "
+        "its own margin."
     ),
     Status.TARGET_NOT_REACHED: (
         "the evaluations ran out before the coefficient of variation reached its target. Raise "

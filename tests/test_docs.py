@@ -49,6 +49,13 @@ def test_external_program():
     assert_holds(example("external_program")["result"], stats.norm.sf(4))
 
 
+@optimized()
+def test_diffrax_model():
+    result = example("diffrax_model")["result"]
+    assert_holds(result, 0.0)
+    assert result.route == "gradient planes"
+
+
 def test_gain_sweep():
     found = example("gain_sweep")
     gains = np.asarray(found["gains"], float)

@@ -9,7 +9,7 @@ import pytest
 from scipy.stats import norm
 
 import mppca_jax as mj
-from benchmarks.accuracy import misleading, planes
+from benchmarks.accuracy import misleading
 from mppca_jax.methods import Outcome
 from mppca_jax.problems import Branches, Scalar
 
@@ -50,26 +50,6 @@ def test_papers_settings(key, method):
     result = mj.estimate(BRANCHES, 40, key=key, method=method)
     assert_holds(result, BRANCHES.reference_probability)
     assert result.cov < 0.03
-
-
-def test_margin_with_too_many_modes_is_not_passed_over(key):
-    """The first margin is easy. The second is five times as likely, and has 100 modes."""
-    rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(101, 101)))[0]
-
-    def cost(u):
-        z = jnp.asarray(rotation, u.dtype) @ u
-        return jnp.array([4.5 - z[0], 5.1 - jnp.max(z[1:])])
-
-    assert not quietly(mj.estimate, cost, 101, key=key, max_evaluations=36_000).ok
-
-
-def test_run_that_finds_only_some_of_many_modes_is_not_ok():
-    cost, dim, truth = planes([4.5] * 10, 40)
-    run = jax.jit(lambda key: mj.estimate(cost, dim, key=key, max_evaluations=40_000))
-    results = [run(jax.random.key(seed)) for seed in range(8)]
-    low = [result for result in results if result.probability < 0.85 * truth]
-    assert low
-    assert not any(result.ok for result in low)
 
 
 def test_papers_collapsing_gmm_is_not_ok(key):
@@ -113,7 +93,9 @@ def test_target_cov_is_honoured_and_every_evaluation_is_counted(key, method):
     jax.effects_barrier()
     assert_holds(result, norm.sf(2.5))
     assert 0.012 < result.cov <= 0.015
-    assert sum(counts) == result.num_evaluations
+    assert (
+        sum(counts) + 2 * result.num_gradients == result.num_evaluations
+    )  # a gradient runs it once
 
 
 def test_target_that_the_budget_cannot_reach(key):
@@ -204,7 +186,13 @@ def test_program_does_not_grow_with_the_budget_or_the_cap(key):
 
 
 OPTIONS = {
-    mj.CrossEntropy: {"num_samples": 999, "elite_fraction": 0.3, "max_levels": 2, "explore": False},
+    mj.CrossEntropy: {
+        "num_samples": 999,
+        "elite_fraction": 0.3,
+        "max_levels": 2,
+        "explore": False,
+        "gradients": False,
+    },
     mj.SequentialIS: {
         "num_samples": 999,
         "seed_fraction": 0.5,

@@ -15,13 +15,17 @@ import mppca_jax as mj
 from . import simulators
 from .helpers import Plane, approx, assert_holds, finish, quietly, start_python
 
-OPTIONS = {"key": jax.random.key(0), "max_evaluations": 2400}
+OPTIONS = {
+    "key": jax.random.key(0),
+    "max_evaluations": 2400,
+    "method": mj.CrossEntropy(200, gradients=False),
+}
 PLAIN = {"key": jax.random.key(0), "max_evaluations": 192, "method": mj.MonteCarlo(num_samples=96)}
 
 
 @pytest.fixture(scope="module")
 def fused():
-    result = mj.estimate(Plane(2.5), 2, **OPTIONS)
+    result = jax.jit(lambda: mj.estimate(Plane(2.5), 2, **OPTIONS))()
     assert_holds(result, norm.sf(2.5))
     return result
 
@@ -195,7 +199,8 @@ def replace(*paths):
     plain_replace(*paths)
 os.replace = replace
 box = mj.blackbox(cost, chunk_size=50)
-result = mj.estimate(box, 2, key=jax.random.key(0), max_evaluations=2400, checkpoint="run.npz")
+options = {"max_evaluations": 2400, "method": mj.CrossEntropy(200, gradients=False)}
+result = mj.estimate(box, 2, key=jax.random.key(0), checkpoint="run.npz", **options)
 mj.save("result.npz", result)
 """
 

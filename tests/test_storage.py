@@ -1,4 +1,5 @@
 import json
+import shutil
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,8 @@ from scipy import stats
 
 import mppca_jax as mj
 
-from .helpers import DATA, approx, assert_same_tree, quietly
+from . import simulators
+from .helpers import DATA, approx, assert_holds, assert_same_tree, quietly
 
 PLAIN = {"key": jax.random.key(0), "max_evaluations": 192, "method": mj.MonteCarlo(num_samples=96)}
 INPUTS = mj.Inputs(
@@ -76,6 +78,57 @@ def test_version_1_runs_finish(method):
     assert abs(result.probability - stats.norm.sf(2)) < 3.5 * result.std_error < 0.03
 
 
+CHECKPOINTS = {
+    "v1_checkpoint_default_330": None,  # on the way down
+    "v1_checkpoint_default_530": None,  # within a probe
+    "v1_checkpoint_default_1500": None,  # within the final samples
+    "v1_checkpoint_default_2400": None,  # done
+    "v1_checkpoint_gmm_330": mj.CrossEntropy(proposal="gmm", num_components=2),
+    "v1_checkpoint_SubsetSimulation_900": mj.SubsetSimulation(),
+    "v2_checkpoint_default_1500": None,
+}
+
+
+def resumed(path, method=None, limit=None):
+    simulators.calls.update(seen=[], limit=limit)
+    box, options = mj.blackbox(simulators.logged, chunk_size=10), {"max_evaluations": 2400}
+    return mj.estimate(box, 2, key=jax.random.key(0), method=method, checkpoint=path, **options)
+
+
+@pytest.mark.parametrize("name", CHECKPOINTS)
+def test_stored_checkpoints_resume_with_no_simulation_repeated(name, tmp_path):
+    """Each name ends with the calls that were made before the run was interrupted."""
+    path, before = shutil.copy(DATA / f"{name}.npz", tmp_path), int(name.split("_")[-1])
+    result = resumed(path, CHECKPOINTS[name])
+    assert_holds(result, 1 - stats.norm.cdf(3) ** 2)
+    unsaved = 4 * ("Subset" in name)
+    assert before - unsaved + len(simulators.calls["seen"]) == result.num_evaluations > 2200
+    assert resumed(path, CHECKPOINTS[name]).probability == result.probability
+    assert not simulators.calls["seen"]
+
+
+def test_finished_version_1_checkpoint_keeps_its_answer():
+    assert mj.load(DATA / "v1_checkpoint_default_2400.npz").result().probability == approx(
+        0.002698, rel=1e-3
+    )
+
+
+@pytest.mark.parametrize("calls", [200, 400, 1500])
+def test_run_goes_on_when_the_layout_of_its_state_has_changed(calls, tmp_path):
+    path = tmp_path / "run.npz"
+    with pytest.raises(simulators.Interrupted):
+        resumed(path, limit=calls)
+    first = set(simulators.calls["seen"])
+    with np.load(path) as archive:
+        arrays = dict(archive)
+    manifest = arrays["manifest"].tobytes().replace(b'".course.', b'".renamed.')
+    np.savez(path, **arrays | {"manifest": np.frombuffer(manifest, np.uint8)})
+    result = resumed(path)
+    assert_holds(result, 1 - stats.norm.cdf(3) ** 2)
+    assert result.cov < 0.09
+    assert len(first & set(simulators.calls["seen"])) < 10  # the chunk that was under way
+
+
 @given(fraction=st.floats(0, 0.999))
 def test_truncated_file(tmp_path, fraction):
     data = (DATA / "v1_result.npz").read_bytes()
@@ -97,10 +150,10 @@ def test_damaged_foreign_and_newer_files(tmp_path):
     np.savez(
         path,
         manifest=np.frombuffer(
-            json.dumps({"format": "mppca_jax", "version": 2}).encode(), np.uint8
+            json.dumps({"format": "mppca_jax", "version": 3}).encode(), np.uint8
         ),
     )
-    with pytest.raises(ValueError, match=r"version 2, newer.*Upgrade"):
+    with pytest.raises(ValueError, match=r"version 3, newer.*Upgrade"):
         mj.load(path)
 
 

@@ -31,7 +31,7 @@ def test_vmap_in_lockstep_equals_a_loop_and_skips_finished_levels(key):
     counts, distances = [], jnp.array([-9.0, 2.0, 5.0])
     batch = jax.jit(jax.vmap(lambda d: mj.estimate(Counted(d, counts), 2, key=key)))(distances)
     jax.effects_barrier()
-    assert sum(counts) == batch.num_evaluations.max() < 30_000
+    assert batch.num_evaluations.max() / 2 < sum(counts) < batch.num_evaluations.sum() < 50_000
     for distance, result in zip(distances.tolist(), batch, strict=True):
         alone = mj.estimate(Plane(distance), 2, key=key)
         assert result.num_evaluations == alone.num_evaluations

@@ -1,5 +1,6 @@
 """The failure probability as a differentiable function of a simulator's parameters."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -10,10 +11,11 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .. import _checks
 from .._numerics import divide
-from .._result import Result
+from .._result import Result, UnreliableEstimateWarning
 from ..evaluation._traced import one_sample
 from ..inputs import Inputs
 from ..inputs._inputs import as_inputs
+from ..methods._base import SUBSET
 from ..methods._tally import log_prior
 
 # The kernel's width times the reliability index. The bias on a flat boundary is its 4th power / 8.
@@ -50,6 +52,14 @@ def differentiable_probability(
     if result.proposal.dim != inputs.dim:
         raise ValueError(
             f"The result has dimension {result.proposal.dim}, but inputs has {inputs.dim}."
+        )
+    if not _checks.is_traced(result.route_code) and result.route_code == SUBSET:
+        warnings.warn(
+            "This run turned to subset simulation because its proposal covered the failures "
+            "poorly, so the value and gradient from that proposal may be low. Estimate with "
+            "gradients or margins, or with more evaluations.",
+            UnreliableEstimateWarning,
+            stacklevel=2,
         )
     x = lax.stop_gradient(result.proposal.sample(key, num_samples))
     weights = lax.stop_gradient(jnp.exp(log_prior(x) - result.proposal.log_prob(x)))

@@ -88,21 +88,24 @@ def _on_host(case: Case, seeds: Sequence[int]) -> Iterator[tuple]:
 
 
 def results(
-    case: Case, seeds: Sequence[int], devices: Sequence[Any], batch: int | None
+    case: Case, seeds: Sequence[int], devices: Sequence[Any], batch: int | None, fused: bool = True
 ) -> Iterator[tuple]:
     """For each seed: itself, its result, the seconds of compiling and its seconds of running."""
     return (
         _on_host(case, seeds)
-        if isinstance(case.cost, BlackBox)
+        if isinstance(case.cost, BlackBox) or not fused
         else _compiled(case, seeds, devices, batch)
     )
 
 
-def runner(devices: Sequence[Any], batch: int | None, cache: Path) -> Runner:
-    """A function from a case and its missing seeds to one record per trial."""
+def runner(devices: Sequence[Any], batch: int | None, cache: Path, fused: bool = True) -> Runner:
+    """A function from a case and its missing seeds to one record per trial.
+
+    Unless `fused`, trials run step by step, so cases of one shape share their compiled steps.
+    """
 
     def run(case: Case, seeds: Sequence[int]) -> Iterator[dict[str, Any]]:
-        for seed, result, compile_seconds, seconds in results(case, seeds, devices, batch):
+        for seed, result, compile_seconds, seconds in results(case, seeds, devices, batch, fused):
             low, high = result.confidence_interval()
             record = {
                 "seed": seed,
@@ -112,6 +115,9 @@ def runner(devices: Sequence[Any], batch: int | None, cache: Path) -> Runner:
                 "margins": result.margin_probabilities.tolist(),
                 "status": result.status.name,
                 "evaluations": int(result.num_evaluations),
+                "gradients": int(result.num_gradients),
+                "route": result.route,
+                "std_error": float(result.std_error),
                 "seconds": seconds,
                 "compile_seconds": compile_seconds,
             }

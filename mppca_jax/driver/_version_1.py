@@ -87,7 +87,9 @@ def _cross_entropy(job: _steps.Job, state: dict[str, Any]) -> Outcome:
     search = {path.removeprefix(".search."): np.asarray(leaf) for path, leaf in state.items()}
     model = _part(GMM if method.proposal == "gmm" else MPPCA, state, ".search.model")
     failures = _part(Failures, state, ".tally.failures")
-    tally: Tally = _part(Tally, state, ".tally", failures=failures, forgone=jnp.zeros(2))
+    tally: Tally = _part(
+        Tally, state, ".tally", failures=failures, forgone=jnp.zeros(2), doubt=jnp.zeros(())
+    )
     on_trial = jnp.asarray(search["scouting"] & (search["stage"] == _ADAPT))
     arrived = jnp.asarray(np.all(search["tracks.threshold"] == 0))
     sampler = method._sampler(model, arrived, jnp.asarray(search["prior_share"]), on_trial)

@@ -13,7 +13,8 @@ from ._course import PROBE
 from ._fitting import MixtureMethod, prior_share_for, with_weights
 from ._state import State
 
-_EVEN, _EVEN_UNSETTLED = 0.25, 1.0
+# What is spread evenly, against 1 for what is weighed. It protects the small modes and margins.
+_EVEN, _EVEN_UNSETTLED, _EVEN_PLANES = 0.25, 1.0, 0.1
 
 
 def with_new_proposal(state: State, method: MixtureMethod, key: PRNGKeyArray) -> State:
@@ -44,10 +45,13 @@ def with_new_proposal(state: State, method: MixtureMethod, key: PRNGKeyArray) ->
     weights, planes = when(weighed, improve, guess)
     share = (1 - prior_share) * jnp.where(arrived, jnp.minimum(jnp.sum(planes.weights), 1), share)
     # Part is spread evenly, since a component that is starved for a level is lost to the next fit.
-    even = jnp.where(course.is_settled, _EVEN, _EVEN_UNSETTLED)
+    even = jnp.where(course.is_settled & ~state.levels.is_pending, _EVEN, _EVEN_UNSETTLED)
     weights = normalize(normalize(weights) + even * normalize((weights > 0).astype(float)))
     core = with_weights(fitted.core, jnp.where(arrived, weights, fitted.core.weights))
-    tangents = tangents.thinned(key, planes)
+    used = normalize(tangents.used.astype(float))
+    tangents = tangents.thinned(
+        key, replace(planes, weights=normalize(planes.weights) + _EVEN_PLANES * used)
+    )
     return replace(
         state,
         course=course.tried_planes(arrived, tangents.used[0], tangents.stop_short),

@@ -14,7 +14,7 @@ from .._numerics import matmul, normalize, relative_weights, select
 from ..proposals import GMM, MPPCA
 from ..proposals._guarded import Fit
 from ._fitting import DEFAULT_COMPONENTS, with_weights
-from ._levels import Lesson
+from ._levels import Lesson, Levels
 
 # A component with less than this share of its margin's probability is dropped.
 _LEAST_SHARE = 1e-4
@@ -42,7 +42,7 @@ class Components(eqx.Module):
         guarded: bool,
         lesson: Lesson,
         x: Array,
-        arrived: Array,
+        levels: Levels,
         scale: Array,
         key: PRNGKeyArray,
     ) -> Self:
@@ -54,9 +54,13 @@ class Components(eqx.Module):
         if guarded:
             x, previous = x / scale, with_weights(previous, jnp.where(probing, 0, previous.weights))
         many_scouts = self.scouting & (jnp.sum(self.model.weights > 0) > DEFAULT_COMPONENTS)
-        options = {"scores": lesson.scores, "thin": arrived, "bold": probing | many_scouts}
+        options = {
+            "scores": lesson.scores,
+            "thin": levels.tracks.arrived,
+            "bold": probing | many_scouts,
+        }
         found = fit(key, x, lesson.targets, previous, **options)
-        model = _allotted(found, lesson, arrived) if guarded else found.model
+        model = _allotted(found, lesson, levels.arrived) if guarded else found.model
         model = select(jnp.sum(found.sizes) > 0, model, self.model)
         after = type(self)(model, found.errors, jnp.bool_(False))
         return select(probing, self._with_scouts(found, scale), after) if guarded else after

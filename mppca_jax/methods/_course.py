@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ._base import Plan
+from ._tally import MISSED_SHARE
 
 LEVEL, PROBE, RECALL, FINAL, CHAINS, STOPPED = range(6)
 # The share of the budget within which each may happen.
@@ -21,10 +22,13 @@ _REACHING, _REFINING, _DIFFERENTIATING = 0.8, 0.67, 0.4
 _WORTH_A_LEVEL, _WORTH_GRADIENTS = 1.0, 8.0
 # The rounds that planes get to reach failure. One that stops short of 0 counts half.
 _TRIES = 2
+# The share of the proposal from which planes are worth further gradients.
+_IN_USE = 0.3
 # The levels at threshold 0 that a proposal gets to settle, before it is judged, and in all.
 _SETTLING, _MOST_REFITS = 2, 6
-# The share of the failures that a proposal may leave uncovered, and the share worth planes.
-DOUBT, _NOTABLE, _SWAMPED = 0.05, 0.015, 0.3
+# Shares of a probe's failures that are uncovered: worth a look, enough to start the estimate
+# afresh, and too many for scouts.
+_NOTABLE, _UPSETTING, _SWAMPED = 0.015, 0.05, 0.3
 
 
 class Limits(NamedTuple):
@@ -37,7 +41,8 @@ class Limits(NamedTuple):
 class Reading(NamedTuple):
     """What a batch showed."""
 
-    arrived: Array  # every threshold is 0
+    arrived: Array
+    upset: Array
     slow: Array
     variance: Array
     bulk_variance: Array
@@ -50,6 +55,7 @@ class Findings(NamedTuple):
     """What is known of the proposal for the next batch."""
 
     arrived: Array
+    pending: Array  # a margin that could matter has yet to reach 0
     log_probability: Array  # -inf without failures to speak of
     doubt: Array
     recalled: Array
@@ -70,7 +76,8 @@ class Course(eqx.Module):
     settled: Array  # levels at threshold 0 since the last one above it, or the last trial
     variances: Array  # in the last level, and in the one before
     bulk_variances: Array  # the same without the heaviest weights
-    plane_tries: Array  # infinite once the slopes have given no plane at all
+    doubt: Array  # as the last batch showed it
+    plane_tries: Array
     seeks_planes: Array  # whether the last batch is to give planes
     takes_gradients: Array  # and whether they are worth paying for
     checked_by_chains: Array
@@ -78,7 +85,8 @@ class Course(eqx.Module):
     @classmethod
     def start(cls) -> Self:
         none, no, unknown = jnp.zeros((), int), jnp.bool_(False), jnp.full(2, jnp.inf, float)
-        return cls(none + LEVEL, none, none, none, none, unknown, unknown, jnp.zeros(()), no, no, no)
+        zero = jnp.zeros(())
+        return cls(none + LEVEL, none, none, none, none, unknown, unknown, zero, zero, no, no, no)
 
     @property
     def variance(self) -> Array:
@@ -101,7 +109,9 @@ class Course(eqx.Module):
         factor that saw the heaviest would favour the batches that missed them.
         """
         number = jnp.maximum(self.settled, 1).astype(float)
-        factor = jnp.minimum(jnp.sqrt(number / (number + 1)), 2 * self.bulk_variances[0] / self.bulk_variances[1])
+        factor = jnp.minimum(
+            jnp.sqrt(number / (number + 1)), 2 * self.bulk_variances[0] / self.bulk_variances[1]
+        )
         factor = jnp.where(self.settled > 1, factor, jnp.where(self.level > 1, 0, 1))
         return jnp.where(self.purpose == LEVEL, jnp.nan_to_num(factor), 1)
 
@@ -122,16 +132,23 @@ class Course(eqx.Module):
         level, probe = self.purpose == LEVEL, self.purpose == PROBE
         trying = (self.plane_tries == 0) | ((self.plane_tries < _TRIES) & read.planes_lead)
         seeks = level & jnp.where(read.arrived, read.plane_share > 0, trying)
-        seeks |= probe & (read.doubt > _NOTABLE) & jnp.isfinite(self.plane_tries)
-        pays = (read.plane_share > 0.3) & (read.variance > _WORTH_GRADIENTS)
+        seeks |= probe & (read.doubt > _NOTABLE) & (read.plane_share > _IN_USE)
+        pays = (read.plane_share > _IN_USE) & (read.variance > _WORTH_GRADIENTS)
         pays &= self._batches_left(limits.plan, read.variance) > 4
         pays &= self.affords(limits, _DIFFERENTIATING) & ~self.is_settled
         return replace(
             self,
             slow_levels=self.slow_levels + (level & read.slow).astype(int),
-            settled=jnp.where(level, jnp.where(read.arrived, self.settled + 1, 0), self.settled),
+            settled=jnp.where(
+                level,
+                jnp.where(read.arrived, jnp.where(read.upset, 1, self.settled + 1), 0),
+                self.settled,
+            ),
             variances=jnp.where(level, jnp.stack([read.variance, self.variance]), self.variances),
-            bulk_variances=jnp.where(level, jnp.stack([read.bulk_variance, self.bulk_variances[0]]), self.bulk_variances),
+            bulk_variances=jnp.where(
+                level, jnp.stack([read.bulk_variance, self.bulk_variances[0]]), self.bulk_variances
+            ),
+            doubt=read.doubt,
             seeks_planes=seeks,
             takes_gradients=seeks
             & (probe | ~read.arrived | pays)
@@ -146,7 +163,7 @@ class Course(eqx.Module):
         return level | rescouts | ((self.purpose == PROBE) & (~arrived | (doubt > 0)))
 
     def tried_planes(self, arrived: Array, any_found: Array, short: Array) -> Self:
-        used = jnp.where(any_found, jnp.where(short, 0.5, 1), jnp.inf)
+        used = jnp.where(any_found, jnp.where(short, 0.5, 1), _TRIES)
         tries = self.plane_tries + jnp.where(self.seeks_planes & ~arrived, used, 0)
         return replace(self, plane_tries=tries)
 
@@ -166,9 +183,10 @@ class Course(eqx.Module):
         refines = self._batches_left(limits.plan, self.variance) > 1
         refines &= (self.variance > _WORTH_A_LEVEL) & self.affords(limits, _REFINING)
         refines &= self.settled < _MOST_REFITS
+        refines |= found.pending & self.affords(limits, _REFINING)
         judged = (self.settled >= _SETTLING) | ~refines
         recalls = judged & (found.doubt > _NOTABLE) & ~found.recalled & ~hopeless
-        chains = hopeless | (judged & (found.doubt > DOUBT) & found.recalled)
+        chains = hopeless | (judged & (found.doubt > MISSED_SHARE) & found.recalled)
         rules = [
             (found.on_trial & self.affords(limits, _REACHING), LEVEL),
             (found.probe_owed & (found.arrived | lost) & self.affords(limits, 1), PROBE),
@@ -178,8 +196,12 @@ class Course(eqx.Module):
             (going_down | refines, LEVEL),
         ]
         purpose = jnp.select([holds for holds, _ in rules], [then for _, then in rules], FINAL)
+        # A trial of modes that could matter starts the estimate afresh.
+        settled = jnp.where(self.doubt > _UPSETTING, 0, jnp.minimum(self.settled, 1))
         return replace(
-            self, purpose=purpose.astype(int), settled=jnp.where(found.on_trial, 0, self.settled)
+            self,
+            purpose=purpose.astype(int),
+            settled=jnp.where(found.on_trial, settled, self.settled),
         )
 
 

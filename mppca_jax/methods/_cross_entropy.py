@@ -27,16 +27,16 @@ from ._base import (
     first_status,
     require_budget,
 )
+from ._components import Components
 from ._course import CHAINS, FINAL, STOPPED, Course, Limits
 from ._fallback import Fallback
-from ._components import Components
 from ._levels import Levels
 from ._probe import Probe
 from ._records import History
 from ._stages import DRAW, REVIEW, Stages
 from ._state import State
-from ._tally import LEAST_EFFECTIVE_SIZE, Tally
-from ._tangents import MAX_PLANES, Tangents
+from ._tally import Tally
+from ._tangents import Tangents, most_planes
 from ._witnesses import Witnesses
 
 _LEAST_BATCH = 40
@@ -109,7 +109,9 @@ class CrossEntropy(_fitting.MixtureMethod):
 
     def _stages(self, plan: Plan, chains: bool = True) -> Stages:
         # A step of gradients costs as much as a batch, and regression serves as many samples.
-        count = min(plan.batch_size // GRADIENT_PRICE, _MOST_SLOPES) // plan.multiple * plan.multiple
+        count = (
+            min(plan.batch_size // GRADIENT_PRICE, _MOST_SLOPES) // plan.multiple * plan.multiple
+        )
         regresses = self._has_planes and plan.num_margins > 1 and plan.dim <= _least_squares.MAX_DIM
         fallback = Fallback.within(plan) if self._explores and chains else None
         return Stages(
@@ -194,7 +196,7 @@ class CrossEntropy(_fitting.MixtureMethod):
 
     def _start(self, plan: Plan, model: MPPCA | GMM) -> State:
         stages, size, dim = self._stages(plan), plan.batch_size, plan.dim
-        most = min(MAX_PLANES, 32 * dim, size)
+        most = most_planes(dim, size)
         levels = Levels.start(size, plan.num_margins)
         sums = _least_squares.LeastSquares
         return State(

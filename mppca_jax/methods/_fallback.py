@@ -1,17 +1,14 @@
 """Subset simulation within the default method: as a check on the proposal, or in its place."""
 
 import dataclasses
-import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from .._status import Status
 from ._base import Batch, Outcome, Plan, first_status
 from ._course import chain_variance
-from ._records import Failures, History
 from ._subset import SubsetSimulation, SubsetState
 from ._witnesses import Witnesses, scaled, uncovered
 

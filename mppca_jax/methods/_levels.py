@@ -1,5 +1,6 @@
 """Read a batch: how far down it brings each margin, and which samples the fit is to learn from."""
 
+import math
 from dataclasses import replace
 from typing import Self
 
@@ -12,8 +13,10 @@ from .._numerics import bulk_size, divide, effective_size, relative_weights
 from ._base import Batch
 from ._tracks import Tracks, followed
 
-_LEAST_FAILURES = 10
+_LEAST_FAILURES, _ENOUGH = 10, 20
 _LEADING = 0.35
+# A margin matters to the estimate from this share of the probability on.
+_MATTERS = 0.02
 
 
 class Lesson(eqx.Module):
@@ -47,12 +50,16 @@ class Levels(eqx.Module):
     """How far down each margin has come.
 
     Attributes:
+        arrived: whether the levels have reached failure. Single margins may have further to go.
+        upset: whether the last level took a margin to 0 that adds notably to the probability.
         log_failure: the last level's estimate, or -inf if it had too few failures.
         log_guess: the estimate to be expected from the pace of the levels.
         slow: whether the last level gained less than its elite should.
     """
 
     tracks: Tracks
+    arrived: Array
+    upset: Array
     log_failure: Array
     log_guess: Array
     slow: Array
@@ -65,17 +72,14 @@ class Levels(eqx.Module):
             jnp.asarray(-jnp.inf, float),
             jnp.zeros(size),
         )
+        no = jnp.bool_(False)
         lesson = Lesson(zeros, jnp.zeros((len(tracks.threshold), size)), zeros)
-        return cls(tracks, none, none, jnp.bool_(False), lesson)
-
-    @property
-    def arrived(self) -> Array:
-        return self.tracks.arrived
+        return cls(tracks, no, no, none, none, no, lesson)
 
     @property
     def is_pending(self) -> Array:
         """Whether a margin that could matter has yet to reach 0."""
-        matters = self.tracks.log_probability > self.log_failure + jnp.log(0.01)
+        matters = self.tracks.log_probability > self.log_failure + math.log(_MATTERS)
         return jnp.any((self.tracks.threshold > 0) & matters)
 
     @property
@@ -93,25 +97,29 @@ class Levels(eqx.Module):
         those rows alone, with `own_log_weights`. If `eager`, enough failures take a margin to 0.
         """
         values, size = followed(batch.margins), len(batch.x)
-        rows = jnp.arange(size)
-        threshold, moving, spread = self.tracks.quantiles(
-            values[:, rows % num_own], fraction, eager
-        )
-        if eager:
-            reached = self.tracks.reached(values, batch.log_weights)
-            threshold, moving = jnp.where(reached, 0, threshold), moving | reached
-        alone = (num_own < size) & jnp.any((threshold > 0) & moving & self.tracks.following)
+        failed, rows = jnp.min(values, axis=0) <= 0, jnp.arange(size)
+        failures = jnp.where(failed, batch.log_weights, -jnp.inf)
+        found = jnp.sum(failed, dtype=float) >= min(_LEAST_FAILURES, size // 20 + 1)
+        log_failure = jnp.where(found, jax.nn.logsumexp(failures) - jnp.log(size), -jnp.inf)
+        arrived = eager & are_enough(failures, self.arrived)
+
+        alone = ~arrived & (num_own < size)
         own_log_weights += jnp.where(
             rows < num_own, jnp.log(size / num_own.astype(float)), -jnp.inf
         )
         log_weights = jnp.where(alone, own_log_weights, batch.log_weights)
-
-        failures = jnp.where(jnp.min(values, axis=0) <= 0, batch.log_weights, -jnp.inf)
-        found = jnp.sum(jnp.isfinite(failures), dtype=float) >= min(_LEAST_FAILURES, size // 20 + 1)
-        log_failure = jnp.where(found, jax.nn.logsumexp(failures) - jnp.log(size), -jnp.inf)
-        tracks, targets = self.tracks.advance(values, threshold, moving, log_weights, log_failure)
+        own = values[:, jnp.where(alone, rows % num_own, rows)]
+        threshold, moving, spread = self.tracks.quantiles(own, fraction, eager)
+        each = jnp.where(values <= 0, log_weights, -jnp.inf)
+        reached = eager & are_enough(each, self.tracks.threshold == 0)
+        tracks, targets = self.tracks.advance(
+            values, jnp.where(reached, 0, threshold), moving | reached, log_weights, log_failure
+        )
+        fresh = (tracks.threshold == 0) & (self.tracks.threshold > 0) & self.arrived
         return type(self)(
             tracks,
+            arrived | tracks.arrived,
+            jnp.any(fresh & (tracks.log_probability > log_failure + math.log(_MATTERS))),
             log_failure,
             tracks.guess_since(self.tracks),
             tracks.slow_since(self.tracks, fraction),
@@ -137,6 +145,14 @@ class Levels(eqx.Module):
             slow=jnp.bool_(False),
             lesson=Lesson(jnp.where(novel, 0, none), _scores(values, limits, spread), none),
         )
+
+
+def are_enough(log_weights: Float[Array, "... n"], were: Array) -> Array:
+    """Whether these failures are enough to fit to. Where they `were` before, a few still are."""
+    count = jnp.sum(log_weights > -jnp.inf, axis=-1, dtype=float)
+    return jnp.where(were, count, bulk_size(log_weights)) >= min(
+        _ENOUGH, log_weights.shape[-1] / 20
+    )
 
 
 def _scores(values: Array, limits: Array, spread: Array) -> Array:

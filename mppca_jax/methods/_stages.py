@@ -17,13 +17,14 @@ from ..proposals._blend import Blend
 from ..proposals._defended import Defended
 from . import _building, _tangents
 from ._base import Batch, Differentiate, Simulate, Step, Think, first_status
-from ._course import CHAINS, DOUBT, FINAL, LEVEL, PROBE, RECALL, STOPPED, Findings, Limits, Reading
+from ._course import CHAINS, FINAL, LEVEL, PROBE, RECALL, STOPPED, Findings, Limits, Reading
 from ._fallback import Fallback
 from ._fitting import MixtureMethod
 from ._levels import Lesson, Levels
 from ._probe import Probe
 from ._records import History
 from ._state import State
+from ._tally import MISSED_SHARE
 
 DRAW, READ, DIFFERENTIATE, REGRESS, FIT, WEIGH, MOVE, REVIEW = range(8)
 
@@ -99,7 +100,7 @@ class Stages(NamedTuple):
         """Add a batch to the estimate, unless it probes. Weighing may discount it again."""
         course = replace(state.course, spent=state.course.spent + len(batch.x))
         tally = when(
-            course.enters_the_estimate,
+            course.enters_the_estimate & ~(state.components.scouting & (course.purpose == LEVEL)),
             lambda tally: tally.add(key, batch.x, batch.margins, batch.log_weights),
             state.tally,
         )
@@ -154,8 +155,10 @@ class Stages(NamedTuple):
         failures = jnp.where(purpose == LEVEL, levels.lesson.failures, -jnp.inf)
         reading = Reading(
             levels.arrived,
+            levels.upset,
             levels.slow,
-            levels.lesson.variance, levels.lesson.bulk_variance,
+            levels.lesson.variance,
+            levels.lesson.bulk_variance,
             levels.are_led_by(batch, num_own),
             state.plane_share,
             probe.doubt(levels.log_failure),
@@ -215,13 +218,18 @@ class Stages(NamedTuple):
         lesson = select(state.course.purpose == RECALL, again, levels.lesson)
         x, scale = select(level, (state.batch.x, jnp.ones(())), (probe.x, probe.scale))
         components = state.components.refitted(
-            method._fit, method._is_guarded, lesson, x, levels.arrived, scale, key
+            method._fit, method._is_guarded, lesson, x, levels, scale, key
         )
         return replace(state, step=jnp.asarray(WEIGH, int), components=components)
 
     def weigh(self, state: State, key: PRNGKeyArray) -> State:
         """Build the next proposal, judge it on earlier failures, and decide what it is used for."""
-        state = _building.with_new_proposal(state, self.method, key)
+        changed = (
+            (state.course.purpose == LEVEL) | state.course.seeks_planes | state.components.scouting
+        )
+        state = when(
+            changed, lambda state: _building.with_new_proposal(state, self.method, key), state
+        )
         levels, witnesses, probe, before = state.levels, state.witnesses, state.probe, state.course
         # The probe's failures and the witnesses go through one compiled density.
         log_ratios, at_probe = state.log_ratios(witnesses, probe)
@@ -235,6 +243,7 @@ class Stages(NamedTuple):
         )
         found = Findings(
             levels.arrived,
+            levels.is_pending,
             levels.log_failure,
             doubt,
             probe.is_recalled,
@@ -247,18 +256,19 @@ class Stages(NamedTuple):
         course = before.decided(self.limits, found)
 
         counts = self.limits.explores and self.method.final_samples is None
-        factor = jnp.where(levels.arrived & ~on_trial & counts, before.discount, 0)
+        factor = jnp.where(levels.arrived & (course.settled > 0) & counts, before.discount, 0)
+        tally = state.tally.discounted(factor).witnessed(witnesses.log_parts, -log_ratios)
         return replace(
             state,
             step=jnp.where(course.purpose == CHAINS, MOVE, DRAW).astype(int),
             course=course,
             unresolved=first_status(
-                (levels.is_pending | (owed & levels.arrived), Status.NOT_CONVERGED),
+                (jnp.where(levels.arrived, owed, levels.is_pending), Status.NOT_CONVERGED),
                 (~jnp.any(levels.tracks.following) & (not self.limits.explores), Status.STALLED),
-                ((doubt > DOUBT) | on_trial, Status.MISSED_MODE),
+                ((doubt > MISSED_SHARE) | (on_trial & (course.settled == 0)), Status.MISSED_MODE),
             ),
             probe=replace(probe, scale=jnp.where(course.purpose == PROBE, scale, probe.scale)),
-            tally=state.tally.discounted(factor).witnessed(witnesses.log_parts, -log_ratios),
+            tally=replace(tally, doubt=doubt),
         )
 
     def propose_moves(self, state: State, key: PRNGKeyArray) -> tuple[Array, Array]:
@@ -286,13 +296,14 @@ class Stages(NamedTuple):
         left = (plan.budget - state.course.spent).astype(float)
         returns = self.fallback.is_beaten(state.chains, witnesses, log_ratios, known, left)
         returns &= jnp.isfinite(known) & (left >= plan.batch_size)
+        tally = state.tally.witnessed(witnesses.log_parts, -log_ratios)
         purpose = jnp.where(returns, FINAL, CHAINS).astype(int)
         return replace(
             state,
             step=jnp.where(returns, DRAW, MOVE).astype(int),
             course=replace(state.course, purpose=purpose, checked_by_chains=jnp.bool_(True)),
             unresolved=first_status((witnesses.count == 0, state.unresolved)),
-            tally=state.tally.witnessed(witnesses.log_parts, -log_ratios),
+            tally=replace(tally, doubt=jnp.minimum(tally.doubt, MISSED_SHARE)),
         )
 
 

@@ -20,6 +20,8 @@ LEAST_EFFECTIVE_SIZE = 30
 _HEAVY_PARETO_K = 0.7
 # A heavy tail matters once a single sample holds this share of the estimate.
 _NOTABLE_SHARE = 0.08
+# Uncovered probability up to this share widens the error bar. More is a missed mode.
+MISSED_SHARE = 0.12
 
 
 def log_prior(x: Float[Array, "n dim"]) -> Float[Array, " n"]:
@@ -50,6 +52,8 @@ class Tally(eqx.Module):
     witness_weights: Float[Array, " witnesses"]
     # The batches that `discounted` took off the count, by their factors and by their squares.
     forgone: Float[Array, " 2"]
+    # The most of the probability that a probe suggests is uncovered, as a share.
+    doubt: Float[Array, ""]
 
     @classmethod
     def empty(cls, plan: Plan, num_witnesses: int = 1) -> Self:
@@ -65,6 +69,7 @@ class Tally(eqx.Module):
             none,
             none,
             jnp.zeros(2),
+            jnp.zeros(()),
         )
 
     def holding(self, outcome: Outcome) -> Self:
@@ -137,6 +142,7 @@ class Tally(eqx.Module):
             self.witness_masses,
             self.witness_weights,
             self.forgone,
+            self.doubt,
         )
 
     @property
@@ -173,14 +179,14 @@ class Tally(eqx.Module):
 
         The sample variance cannot see the probability that lies beyond the largest weight drawn,
         so it is added as a further error. The Pareto fit puts it at k / (1 - k) times that weight,
-        and the witnesses give a second estimate; the larger counts.
+        the witnesses give a second estimate and a probe a third; the largest counts.
         """
         shape = pareto_shape(self.largest, self.effective_sizes[0])
         bounded = jnp.clip(shape, 0, _HEAVY_PARETO_K)
         unseen = jnp.maximum(
             divide(bounded / (1 - bounded), self.sums[0, 0]), self._mass_above(self.largest[0])
         )
-        return shape, jnp.hypot(self.covs[0], unseen)
+        return shape, jnp.hypot(self.covs[0], jnp.maximum(unseen, self.doubt / 2))
 
     def record(
         self, history: History, margins: Array, log_weights: Array, **scalars: Array | float
@@ -202,7 +208,7 @@ class Tally(eqx.Module):
         errors. A mode is missed if such witnesses add up to as much, and to a notable share; less
         than that only widens the error bar.
         """
-        tolerance = jnp.maximum(2 * self.covs[0], _NOTABLE_SHARE)
+        tolerance = jnp.maximum(2 * self.covs[0], MISSED_SHARE)
         heavy = self.log_probabilities[0] + jnp.log(2 * self.covs[0] * self.num_samples)
         return self._mass_above(heavy) > tolerance
 

@@ -17,7 +17,6 @@ from ..proposals._planes import BLOCK, Planes, block
 from ._base import Batch
 from ._tracks import followed
 
-MAX_PLANES = 1024
 # A tangent is followed this far ahead of the leading samples, and this far behind its own.
 _AHEAD = _BEHIND = 2.0
 # A plane is refuted if this many times more lies beyond it than fails at all, and no use if it is
@@ -133,6 +132,11 @@ class Tangents(eqx.Module):
         return type(self)(
             Planes(weights, normals, offsets, self.planes.profile), origins, self.most
         )
+
+
+def most_planes(dim: int, batch_size: int) -> int:
+    """A system over time has up to a mode for each input. More planes would take too long."""
+    return min(max(1024, 3 * dim // 2), 2048, 32 * dim, batch_size)
 
 
 def tangent_planes(

@@ -8,14 +8,13 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float, Int
 
-from .._numerics import bulk_size, divide, sort
+from .._numerics import divide, sort
 from ._base import next_threshold
 
 # With more margins than this, only their minimum is followed.
 MAX_TRACKS = 16
 _LEAST_ELITE = 10
 _MAX_STALLS = 3
-_ENOUGH = 20
 # A level is progress if it lowers the log-probability by this much.
 _PROGRESS = 0.3
 # A margin is let go once it is proven this much less likely than the failures already found.
@@ -73,14 +72,6 @@ class Tracks(eqx.Module):
         if eager:
             threshold = jnp.where(ordered[:, wanted // 2] <= 0, 0, threshold)
         return threshold, moving, ordered[:, size // 2] - ordered[:, size // 50]
-
-    def reached(
-        self, values: Float[Array, "tracks n"], log_weights: Array
-    ) -> Bool[Array, " tracks"]:
-        """Which margins have failures enough to fit to. A few do for one that was at 0 before."""
-        failed, enough = values <= 0, min(_ENOUGH, values.shape[1] / 20)
-        sizes = bulk_size(jnp.where(failed, log_weights, -jnp.inf))
-        return jnp.where(self.threshold == 0, jnp.sum(failed, axis=1, dtype=float), sizes) >= enough
 
     def _stepped(self, before: Self) -> Bool[Array, " tracks"]:
         return (self.threshold > 0) & jnp.isfinite(before.threshold) & (before.threshold > 0)

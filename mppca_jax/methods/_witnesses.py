@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .. import _random
-from .._numerics import bulk_size, divide, normalize, relative_weights
+from .._numerics import bulk_size, normalize, relative_weights
 
 # A failure is uncovered if its importance weight would be this many times the probability.
 UNCOVERED = 1000.0

@@ -13,7 +13,7 @@ from ._mppca import MPPCA
 
 Tree = TypeVar("Tree")
 # Planes are handled this many at a time, so that empty slots cost nothing.
-BLOCK = 32
+BLOCK = 64
 PROFILE = 0.2, 0.5, 0.3
 
 
