@@ -31,7 +31,7 @@ def misleading(u):
     return jnp.minimum(4.6 - u[0], 8 * (3.3 - u[1]))
 
 
-def case(label, cost, dim, reference, budget, trials=50):
+def case(label, cost, dim, reference, budget, trials=20):
     return _cases.Case(
         label,
         "default",
@@ -43,7 +43,7 @@ def case(label, cost, dim, reference, budget, trials=50):
     )
 
 
-def built_in(label, problem, budget, trials=50):
+def built_in(label, problem, budget, trials=20):
     return case(label, problem, problem.dim, problem.reference_probability, budget, trials)
 
 
@@ -80,8 +80,8 @@ def large():
 
 def few_evaluations():
     return [
-        built_in("Branches 40", Scalar(Branches(40)), 6000),
-        built_in("Oscillator 200", Scalar(Oscillator(200)), 6000),
+        built_in("Branches 40", Scalar(Branches(40)), 6000, 50),
+        built_in("Oscillator 200", Scalar(Oscillator(200)), 6000, 50),
     ]
 
 

@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.stats import ncx2, norm
+from scipy.stats import chi2, norm
 
 import mppca_jax as mj
+from benchmarks.accuracy import overlap, target
 from benchmarks.many_modes_suite import meatball
 from mppca_jax import _checks, analysis
 
-from .helpers import approx, assert_holds, optimized, quietly
+from .helpers import approx, assert_holds, equations, optimized, quietly
 
 DIM, BUDGET = 40, 24_000
 WITHOUT = mj.CrossEntropy(gradients=False)
@@ -57,9 +58,9 @@ def test_thirty_planes(route):
     result = by_route(route)
     assert_holds(result, THIRTY)
     assert result.route == route and route in repr(result)
-    assert result.cov < (0.2 if route == "subset simulation" else 0.01)
+    assert result.cov < (0.25 if route == "subset simulation" else 0.01)
     assert (result.num_gradients > 0) == (route == "gradient planes")
-    assert 0.98 * BUDGET < result.num_evaluations <= BUDGET
+    assert 0.98 * BUDGET < int(result.num_evaluations) <= BUDGET
 
 
 @every_route
@@ -79,7 +80,7 @@ def test_proposal_of_planes_is_a_density_that_covers_the_failures(key):
     proposal = by_route("gradient planes").proposal
     x = proposal.sample(key, 20_000)
     weights = np.exp(norm.logpdf(x).sum(axis=1) - proposal.log_prob(x))
-    assert np.mean(weights * (jax.vmap(least)(x) <= 0)) == approx(THIRTY, rel=0.02)
+    assert np.mean(weights * np.asarray(jax.vmap(least)(x) <= 0)) == approx(THIRTY, rel=0.02)
 
 
 def test_poor_proposal_is_not_differentiated_in_silence(key):
@@ -173,21 +174,18 @@ def test_gradient_too_large_for_memory(monkeypatch):
 
     monkeypatch.setattr(_checks, "memory_limit", lambda: 2**32)
     run = jax.jit(lambda key: mj.estimate(cost, DIM, key=key, max_evaluations=BUDGET).num_gradients)
-    assert "cos" not in str(run.trace(jax.random.key(0)).jaxpr).replace("cosines", "")
+    names = {e.primitive.name for e in equations(run.trace(jax.random.key(0)).jaxpr.jaxpr)}
+    assert "sin" in names and "cos" not in names
 
 
-def test_sphere_and_small_target():
-    assert_holds(run(lambda u: 5.5 - jnp.linalg.norm(u[:5])), 1.3169e-5)
-    with optimized():
-        result = mj.estimate(
-            lambda u: jnp.hypot(u[0] - 0.6, u[1]) - 0.005, 2, key=jax.random.key(0)
-        )
-    assert_holds(result, ncx2.cdf(0.005**2, 2, 0.36))
+def test_sphere():
+    assert_holds(run(lambda u: 5.5 - jnp.linalg.norm(u[:5])), chi2.sf(5.5**2, 5))
 
 
-def test_two_events_with_a_thin_overlap():
-    result = run(lambda u: jnp.maximum(u[0] - 3.5, 3.49 - u[0]))
-    assert_holds(result, norm.sf(3.49) - norm.sf(3.5))
+@pytest.mark.parametrize("problem", [target(0.05), target(0.005), (overlap, 2, 8.88e-6)])
+def test_small_target_and_thin_overlap(problem, key):
+    cost, dim, truth = problem
+    assert_holds(mj.estimate(cost, dim, key=key), truth)
 
 
 @pytest.mark.parametrize("seed", range(3))

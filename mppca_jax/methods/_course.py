@@ -97,6 +97,11 @@ class Course(eqx.Module):
         return self.settled > _SETTLING
 
     @property
+    def boldness(self) -> Array:
+        """Each round of planes that stopped short doubles how far the next may reach."""
+        return jnp.where(self.settled > 0, 1, 4**self.plane_tries)
+
+    @property
     def enters_the_estimate(self) -> Array:
         return (self.purpose == LEVEL) | (self.purpose == FINAL)
 
@@ -157,7 +162,7 @@ class Course(eqx.Module):
 
     def wants_a_fit(self, arrived: Array, planes_are_exact: Array, doubt: Array) -> Array:
         """Components are fitted unless a probe found nothing, or flat boundaries need none."""
-        spared = jnp.where(arrived, self.variance < _WORTH_GRADIENTS, self.seeks_planes)
+        spared = jnp.where(arrived, self.variance < _WORTH_GRADIENTS, self.level == 1)
         level = (self.purpose == LEVEL) & ~(planes_are_exact & spared)
         rescouts = (self.purpose == RECALL) & (doubt > _NOTABLE) & (doubt < _SWAMPED)
         return level | rescouts | ((self.purpose == PROBE) & (~arrived | (doubt > 0)))

@@ -40,7 +40,7 @@ from ._tangents import Tangents, most_planes
 from ._witnesses import Witnesses
 
 _LEAST_BATCH = 40
-_MOST_SLOPES = 1024
+_MOST_SLOPES = 2048
 _WARM_PRIOR_SHARE = 0.3
 
 

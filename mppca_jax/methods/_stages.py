@@ -191,7 +191,10 @@ class Stages(NamedTuple):
         costs = jnp.take_along_axis(margins, margin[:, None], axis=1)[:, 0]
         ceiling = jnp.logaddexp(state.witnesses.log_probability, -jnp.log(len(batch.x)))
         return replace(
-            state, tangents=state.tangents.add(x, costs, slopes(margin), ids, regressed, ceiling)
+            state,
+            tangents=state.tangents.add(
+                x, costs, slopes(margin), ids, regressed, ceiling, state.course.boldness
+            ),
         )
 
     def add_gradients(self, state: State, slopes: Array, key: PRNGKeyArray) -> State:

@@ -79,14 +79,22 @@ class Tangents(eqx.Module):
         return block(self.origins.owners, index)[:, None] == ids
 
     def add(
-        self, x: Array, costs: Array, slopes: Array, ids: Array, regressed: bool, log_ceiling: Array
+        self,
+        x: Array,
+        costs: Array,
+        slopes: Array,
+        ids: Array,
+        regressed: bool,
+        log_ceiling: Array,
+        boldness: Array,
     ) -> Self:
         """Add the planes that are new, with a weight that only marks them as used.
 
         Args:
             log_ceiling: the most that the log-probability of failure is thought to be.
+            boldness: how many times further than at first to follow a tangent.
         """
-        normals, offsets, steps, short, valid = tangent_planes(x, costs, slopes)
+        normals, offsets, steps, short, valid = tangent_planes(x, costs, slopes, boldness)
         valid &= log_ndtr(-offsets) < log_ceiling + math.log(_REFUTED)
         old, origins, order = self.planes, self.origins, jnp.arange(len(x))
 
@@ -140,7 +148,10 @@ def most_planes(dim: int, batch_size: int) -> int:
 
 
 def tangent_planes(
-    x: Float[Array, "n dim"], costs: Float[Array, " n"], slopes: Float[Array, "n dim"]
+    x: Float[Array, "n dim"],
+    costs: Float[Array, " n"],
+    slopes: Float[Array, "n dim"],
+    boldness: Array,
 ) -> tuple[Array, Array, Array, Array, Array]:
     """The planes a . x = b where the tangents reach 0: a, b, step, if it is short, if usable."""
     largest = jnp.max(jnp.abs(slopes), axis=1)
@@ -153,7 +164,7 @@ def tangent_planes(
     along = jnp.sum(normals * x, axis=1)
     offsets = along + jnp.maximum(divide(divide(costs, largest), lengths), -_BEHIND)
     leading = sort(jnp.where(valid, along, 0))[-1 - jnp.sum(valid, dtype=int) // 10]
-    limit = jnp.maximum(leading + _AHEAD, along)
+    limit = jnp.maximum(leading + boldness * _AHEAD, along)
     short, offsets = offsets > limit, jnp.minimum(offsets, limit)
     valid &= offsets > _NEAREST
     return normals, jnp.where(valid, offsets, 0), jnp.where(valid, offsets - along, 0), short, valid

@@ -231,7 +231,7 @@ def _shape(
 
     radial = divide(centres, jnp.linalg.norm(centres, axis=1, keepdims=True))
     depth = einsum("kr,krs,ks->k", radial, covariance, radial)
-    # Beyond a plane, the prior has a variance of about 1 / (mean^2 + 2). Far less is a closed region.
+    # Beyond a plane the prior's variance is about 1 / (mean^2 + 2). Far less is a closed region.
     thin |= depth * (jnp.sum(centres**2, axis=1) + 2) < _CLOSED
     lacking = jnp.maximum(noise - depth, 0)
     covariance += jnp.where(thin, 0, lacking)[:, None, None] * radial[:, None] * radial[..., None]
