@@ -22,8 +22,8 @@ from . import many_modes_suite
 from .common import RESULTS, environment
 from .reliability_suite import PROBLEMS
 
-# By plain Monte Carlo with 8 million samples.
-CLASSIFIER = 0.0
+# From 2 million samples of unit Gaussians at SciPy's nine design points; s.e. 0.2%.
+CLASSIFIER = 1.464e-4
 
 
 def misleading(u):

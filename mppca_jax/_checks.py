@@ -18,7 +18,7 @@ def is_traced(tree: Any) -> bool:
 
 def is_tracing() -> bool:
     """Whether a JAX transformation is under way, so that a closure may hold its tracers."""
-    with jax.core.eval_context():
+    with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
         outside = get_opaque_trace_state()
     return get_opaque_trace_state() != outside
 

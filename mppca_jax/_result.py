@@ -30,12 +30,13 @@ class Result(eqx.Module):
         margin_probabilities: the probability that each margin is at most 0.
         effective_sample_size: how many equally weighted failures the estimate is worth.
         pareto_k: the tail shape of the largest weights; above 0.7 is heavy.
-        proposal: the density of the final samples, in standard normal space.
+        proposal: the density of the final samples, in standard normal space. If the `route` is
+            subset simulation, it is the last one tried. Unused components have weight 0.
         num_nan: how many costs were NaN. They were counted as failures.
         nan_example: the first such input, in the user's variables.
         num_gradients: how many gradients were taken. Each is 3 of `num_evaluations`.
-        errors: for a black box, the input and error of each sample that could not be evaluated.
-        num_retries: for a black box, the repeated calls, which `num_evaluations` leaves out.
+        errors: the input and error of each sample that could not be evaluated.
+        num_retries: the calls repeated after an error, which `num_evaluations` leaves out.
         failures: weighted failing samples in standard normal space; see `sample_failures`.
     """
 

@@ -192,7 +192,12 @@ def test_discounted_tally_is_a_weighted_mean(key):
     ],
 )
 def test_course(history, findings, purpose):
-    history = {"spent": 5000, "settled": 3, "variances": [0.5, 2.0]} | history
+    history = {
+        "spent": 5000,
+        "settled": 3,
+        "variances": [0.5, 2.0],
+        "bulk_variances": [1.0, 1.0],
+    } | history
     course = replace(Course.start(), **{name: jnp.asarray(v) for name, v in history.items()})
     found = dict.fromkeys(Findings._fields, False) | {
         "arrived": True,

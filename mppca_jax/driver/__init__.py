@@ -1,4 +1,4 @@
-"""Three drivers over one set of steps: the fused scan, the host loop, and ask and tell."""
+"""Drivers over one set of steps: the fused scan, the host loop, and ask and tell."""
 
 from ._estimate import estimate
 from ._run import Run

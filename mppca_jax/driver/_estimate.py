@@ -36,15 +36,17 @@ def estimate(
 ) -> Result:
     """Estimate the probability that any margin of `cost` is at most 0.
 
-    With a JAX cost and no checkpoint, this runs inside `jit`, `vmap` and `scan`. A numerical
-    outcome never raises: check `result.ok`.
+    With a JAX cost and no checkpoint, this runs inside `jit`, `vmap` and `scan`, as one program.
+    Outside them its steps are compiled apart from the cost, and kept for the next cost of the same
+    size. A numerical outcome never raises: check `result.ok`.
 
     Args:
         cost: maps one sample to a number or a vector of margins. It is a JAX function, an Equinox
             module or a `blackbox`. If it has a `batch` method, that is called on whole batches.
         inputs: the number of standard normal inputs, or an `Inputs`.
         method: by default `CrossEntropy()`.
-        max_evaluations: alone, it is spent in whole batches. It is never exceeded.
+        max_evaluations: alone, it is spent in whole batches. It is never exceeded. A gradient
+            counts as 3.
         target_cov: stop once the standard error is this share of the probability. With neither
             limit it is 0.05, within the method's cap.
         progress: show the level, threshold, evaluations and running estimate.

@@ -14,17 +14,9 @@ from ..methods._base import Batch, Differentiate, Think
 from . import _steps
 from ._progress import snapshot
 
-_start, _upcoming, _propose, _outcome, _finish, _snapshot = (
-    eqx.filter_jit(function)
-    for function in (
-        _steps.start,
-        _steps.upcoming,
-        _steps.propose,
-        _steps.outcome_of,
-        _steps.finish,
-        snapshot,
-    )
-)
+_start, _upcoming = eqx.filter_jit(_steps.start), eqx.filter_jit(_steps.upcoming)
+_propose, _snapshot = eqx.filter_jit(_steps.propose), eqx.filter_jit(snapshot)
+_outcome, _finish = eqx.filter_jit(_steps.outcome_of), eqx.filter_jit(_steps.finish)
 
 
 # The state is donated, since a small step would otherwise spend its time copying it.

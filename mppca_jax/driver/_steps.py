@@ -125,6 +125,7 @@ def require_memory(job: Job, num_devices: int = 1) -> None:
 def start(job: Job) -> Carry:
     method, plan, none = job.method, job.plan, jnp.zeros((), int)
     state = method.init(plan) if job.warm_start is None else method.warm_init(plan, job.warm_start)
+    state = jax.tree.map(jnp.asarray, state)  # a Python number would compile anew at each step
     return Carry(state, none, none, none, none, jnp.zeros(plan.dim), jnp.asarray(-jnp.inf, float))
 
 

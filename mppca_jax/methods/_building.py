@@ -40,6 +40,7 @@ def with_new_proposal(state: State, method: MixtureMethod, key: PRNGKeyArray) ->
         # On the samples that it was fitted to, a mean with squared error e gains e / 2 in
         # log-density, where on fresh ones it multiplies the second moment by exp(e).
         log_ratios = fitted.component_log_ratios(witnesses.x) - 1.5 * components.errors[:, None]
+        assert tangents is not None
         return _weighing.improved(guess, tangents, log_ratios, prior_share, witnesses)
 
     weights, planes = when(weighed, improve, guess)

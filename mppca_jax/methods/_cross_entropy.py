@@ -1,7 +1,6 @@
 """Cross-entropy importance sampling: the default method."""
 
 import dataclasses
-import functools
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,9 +8,8 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .. import _checks, _random
 from .._numerics import select, when
-from .._status import Status
 from ..proposals import GMM, MPPCA
-from . import _fitting, _least_squares, _warm_start
+from . import _fitting, _least_squares, _starting, _warm_start
 from ._base import (
     FITTED,
     GRADIENT_PRICE,
@@ -24,24 +22,16 @@ from ._base import (
     Step,
     Think,
     batch_within,
-    first_status,
     require_budget,
 )
-from ._components import Components
-from ._course import CHAINS, FINAL, STOPPED, Course, Limits
+from ._course import CHAINS, FINAL, STOPPED, Limits
 from ._fallback import Fallback
-from ._levels import Levels
-from ._probe import Probe
-from ._records import History
-from ._stages import DRAW, REVIEW, Stages
+from ._stages import REVIEW, Stages
 from ._state import State
-from ._tally import Tally
-from ._tangents import Tangents, most_planes
-from ._witnesses import Witnesses
+from ._tangents import most_planes
 
 _LEAST_BATCH = 40
 _MOST_SLOPES = 2048
-_WARM_PRIOR_SHARE = 0.3
 
 
 class CrossEntropy(_fitting.MixtureMethod):
@@ -119,6 +109,7 @@ class CrossEntropy(_fitting.MixtureMethod):
             self.elite_fraction,
             Limits(plan, self.max_levels, self._explores, fallback is not None),
             fallback,
+            num_planes=most_planes(plan.dim, plan.batch_size) if self._has_planes else 0,
             num_gradients=count if plan.gradients else 0,
             num_regressed=count if regresses else 0,
         )
@@ -133,97 +124,26 @@ class CrossEntropy(_fitting.MixtureMethod):
             return 0
         return jnp.argmax(jnp.array(list(self._stages(plan).steps())) == state.step)
 
+    def working_size(self, plan: Plan) -> int:
+        stages = self._stages(plan)
+        slots = stages.num_planes + stages.num_gradients + stages.num_regressed
+        return super().working_size(plan) + slots * (plan.batch_size + 4 * plan.dim)
+
     def init(self, plan: Plan) -> State:
-        return self._start(plan, self._prior(plan))
+        return _starting.fresh(self._stages(plan), self._prior(plan))
 
     def warm_init(self, plan: Plan, proposal: MPPCA | GMM) -> State:
         if not (self._is_guarded and isinstance(proposal, MPPCA)):
             raise ValueError("warm_start needs an MPPCA proposal and the guarded MPPCA fit.")
         wanted = min(proposal.num_components // 2, _warm_start.MAX_COMPONENTS)
-        kept = self.num_components or max(_fitting.DEFAULT_COMPONENTS, wanted)
-        fresh = self._start(plan, self._prior(plan, kept))
-        # Of a mixed batch, a tenth fewer than expected, to stay on the safe side of a random count.
-        num_plain = jnp.asarray(int(0.9 * _WARM_PRIOR_SHARE * plan.batch_size), int)
-        state = self._sampling_from(fresh, proposal, _WARM_PRIOR_SHARE, frozen=False)
-        return dataclasses.replace(state, num_plain=num_plain)
-
-    def _sampling_from(
-        self, fresh: State, proposal: MPPCA | GMM, prior_share: float, frozen: bool
-    ) -> State:
-        model, tangents, share = proposal, fresh.tangents, jnp.zeros(())
-        if self._is_guarded:
-            assert isinstance(proposal, MPPCA) and isinstance(fresh.components.model, MPPCA)
-            model = _warm_start.components(
-                proposal, fresh.components.model, tangents is not None, not frozen
-            )
-            if tangents is not None:
-                tangents, share = _warm_start.planes(proposal, tangents)
-                share = jnp.minimum(share, 0.9 if frozen else 0.5)
-        return dataclasses.replace(
-            fresh,
-            components=Components.start(model),
-            tangents=tangents,
-            fitted=self._sampler(model, jnp.bool_(frozen), prior_share / (1 - share)),
-            plane_share=share,
+        stages, prior = (
+            self._stages(plan),
+            self._prior(plan, max(_fitting.DEFAULT_COMPONENTS, wanted)),
         )
+        return _starting.warm(stages, _starting.fresh(stages, prior), proposal)
 
     def _resumed(self, plan: Plan, fresh: State, so_far: Outcome, spent: int) -> State:
-        """Go on adding to a sound estimate, or else adapt further from the proposal so far."""
-        assert so_far.proposal is not None and so_far.history is not None
-        course = dataclasses.replace(
-            fresh.course, spent=jnp.asarray(spent, int), level=so_far.history.length
-        )
-        fresh = dataclasses.replace(
-            fresh,
-            course=course,
-            history=fresh.history.extended(so_far.history),
-            num_plain=jnp.asarray(so_far.num_plain, int),
-        )
-        adapting, frozen = (
-            self._sampling_from(fresh, so_far.proposal, _fitting.PRIOR_SHARE, frozen)
-            for frozen in (False, True)
-        )
-        doubts = jnp.array([Status.NOT_CONVERGED, Status.STALLED, Status.MISSED_MODE], jnp.int32)
-        in_doubt = jnp.any(so_far.status == doubts)
-        frozen = dataclasses.replace(
-            frozen,
-            course=dataclasses.replace(course, purpose=jnp.asarray(FINAL, int)),
-            unresolved=first_status((in_doubt, so_far.status)),
-            tally=fresh.tally.holding(so_far),
-        )
-        has_time = course.affords(self._stages(plan).limits, 0.6)
-        return select((so_far.num_samples > 0) & ~(in_doubt & has_time), frozen, adapting)
-
-    def _start(self, plan: Plan, model: MPPCA | GMM) -> State:
-        stages, size, dim = self._stages(plan), plan.batch_size, plan.dim
-        most = most_planes(dim, size)
-        levels = Levels.start(size, plan.num_margins)
-        sums = _least_squares.LeastSquares
-        return State(
-            step=jnp.asarray(DRAW, int),
-            course=Course.start(),
-            unresolved=jnp.int32(Status.NOT_CONVERGED),
-            batch=Batch(
-                jnp.zeros((size, dim)), jnp.zeros((size, plan.num_margins)), jnp.zeros(size)
-            ),
-            urgency=jnp.zeros(size),
-            levels=levels,
-            components=Components.start(model),
-            tangents=Tangents.empty(most, stages.num_gradients + stages.num_regressed, dim)
-            if self._has_planes
-            else None,
-            least_squares=sums.empty(dim, plan.num_margins) if stages.num_regressed else None,
-            fitted=self._sampler(model, jnp.bool_(False), 1.0),
-            plane_share=jnp.zeros(()),
-            witnesses=Witnesses.empty(size, dim),
-            probe=Probe.empty(size, dim, len(levels.tracks.threshold)),
-            chains=stages.fallback and stages.fallback.init(),
-            tally=Tally.empty(plan, size),
-            history=History.empty(
-                min(plan.max_batches, self.max_levels + 8) + 8 * bool(stages.fallback), size
-            ),
-            num_plain=jnp.asarray(size, int),
-        )
+        return _starting.resumed(self._stages(plan), fresh, so_far, spent)
 
     def propose(self, plan: Plan, state: State, key: PRNGKeyArray) -> Array:
         return self._stages(plan).draw(state, key)[0]
@@ -240,7 +160,9 @@ class CrossEntropy(_fitting.MixtureMethod):
         for index, step in stages.steps().items():
             if isinstance(step, Think):
                 own = _random.fold_in(key, jnp.uint32(index))
-                state = when(state.step == index, functools.partial(step.update, key=own), state)
+                state = when(
+                    state.step == index, lambda s, step=step, key=own: step.update(s, key), state
+                )
         return state
 
     def done(self, plan: Plan, state: State) -> Array:
@@ -281,5 +203,5 @@ class CrossEntropy(_fitting.MixtureMethod):
         shown = level, jnp.max(levels.tracks.threshold), jnp.exp(log_estimate)
         if state.chains is None:
             return shown
-        depth, *rest = Fallback.progress(state.chains)
-        return select(state.course.purpose == CHAINS, (level + depth, *rest), shown)
+        depth, threshold, estimate = Fallback.progress(state.chains)
+        return select(state.course.purpose == CHAINS, (level + depth, threshold, estimate), shown)

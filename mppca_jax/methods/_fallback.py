@@ -1,6 +1,7 @@
 """Subset simulation within the default method: as a check on the proposal, or in its place."""
 
 import dataclasses
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -16,6 +17,8 @@ from ._witnesses import Witnesses, scaled, uncovered
 _METHOD = SubsetSimulation(elite_fraction=0.2)
 _CHAINS_PER_BATCH = 1 / 8
 _LEAST_CHAINS = 16
+# One heavy sample can make a level's estimate this much too high.
+_LOG_SLACK = math.log(4)
 
 
 class Fallback(NamedTuple):
@@ -53,6 +56,10 @@ class Fallback(NamedTuple):
     def finish(self, state: SubsetState) -> Outcome:
         return _METHOD.finish(self.plan, state)
 
+    def is_astray(self, state: SubsetState, known: Array) -> Array:
+        """Whether the chains have passed far below a `known` log-probability without failing."""
+        return state.descent.log_probability < known - 2 * _LOG_SLACK
+
     def witnesses(self, state: SubsetState, size: int) -> Witnesses:
         """The failures of the first pass, which owe nothing to any proposal."""
         stored = state.failures.resized((size,))
@@ -67,11 +74,14 @@ class Fallback(NamedTuple):
 
         Its error is that of the failures which it covers, and all of those which it does not.
         """
-        outcome, log_probability = self.finish(state), jnp.maximum(witnesses.log_probability, known)
+        outcome, log_probability = (
+            self.finish(state),
+            jnp.maximum(witnesses.log_probability, known - _LOG_SLACK),
+        )
         shares = witnesses.shares * scaled(witnesses.log_probability, -log_probability)
         missed = uncovered(log_ratios, log_probability)
         moment = jnp.where(missed, 0, shares / scaled(log_ratios, log_probability))
-        error = jnp.sum(moment) / left + jnp.sum(jnp.where(missed, shares, 0)) ** 2
+        error = jnp.sum(moment) / jnp.maximum(left, 1) + jnp.sum(jnp.where(missed, shares, 0)) ** 2
         spent = jnp.sum(state.history.num_samples).astype(float)
         # One pass knows little of its own error, or of the proposal's tail: so a clear win.
         variance = jnp.minimum(outcome.cov**2 * spent, chain_variance(log_probability))

@@ -36,6 +36,7 @@ class Stages(NamedTuple):
     elite_fraction: float
     limits: Limits
     fallback: Fallback | None
+    num_planes: int
     num_gradients: int  # in one step; 0 if there are none to be had
     num_regressed: int
 
@@ -282,7 +283,8 @@ class Stages(NamedTuple):
         assert self.fallback and state.chains
         course = state.course
         chains = self.fallback.update(state.chains, batch, course.spent, key)
-        due = (chains.num_stored > 0) & ~course.checked_by_chains
+        astray = self.fallback.is_astray(chains, state.levels.log_failure)
+        due = ((chains.num_stored > 0) | astray) & ~course.checked_by_chains
         return replace(
             state,
             step=jnp.where(due, REVIEW, MOVE).astype(int),
@@ -298,7 +300,7 @@ class Stages(NamedTuple):
         log_ratios = state.proposal.log_ratio(witnesses.x)
         left = (plan.budget - state.course.spent).astype(float)
         returns = self.fallback.is_beaten(state.chains, witnesses, log_ratios, known, left)
-        returns &= jnp.isfinite(known) & (left >= plan.batch_size)
+        returns &= jnp.isfinite(known)
         tally = state.tally.witnessed(witnesses.log_parts, -log_ratios)
         purpose = jnp.where(returns, FINAL, CHAINS).astype(int)
         return replace(

@@ -1,5 +1,7 @@
 """The state of the default method: one field for each of its parts."""
 
+import functools
+
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
@@ -73,7 +75,7 @@ class State(eqx.Module):
         tangents = self.tangents
 
         def one(group: tuple[Array, Array]) -> Array:
-            skipped = tangents and (lambda index: tangents.own(index, group[1]))
+            skipped = None if tangents is None else functools.partial(tangents.own, ids=group[1])
             return self.proposal.log_ratio(group[0], skipped)
 
         return lax.map(one, (jnp.stack([g.x for g in groups]), jnp.stack([g.ids for g in groups])))
