@@ -182,9 +182,14 @@ class Course(eqx.Module):
         # Heavy tails hide from a batch, and best from one of fitted components alone.
         margin = jnp.where(found.mostly_planes, 2, 5)
         beaten = margin * jnp.min(self.variances) > chain_variance(found.log_probability)
-        hopeless = (
-            empty | (lost & found.crowded & (self.slow_levels > 1)) | (self.is_settled & beaten)
+        beaten &= self.bulk_variances[0] > self.bulk_variances[1] / 2  # and not still falling fast
+        # Planes need no levels to settle, so they are judged as soon as they reach failure.
+        beaten &= self.is_settled | (
+            found.arrived
+            & found.mostly_planes
+            & (jnp.min(self.variances) > chain_variance(found.log_probability))
         )
+        hopeless = empty | beaten | (lost & found.crowded & (self.slow_levels > 1))
         refines = self._batches_left(limits.plan, self.variance) > 1
         refines &= (self.variance > _WORTH_A_LEVEL) & self.affords(limits, _REFINING)
         refines &= self.settled < _MOST_REFITS

@@ -14,7 +14,7 @@ from ._base import Batch
 from ._tracks import Tracks, followed
 
 _LEAST_FAILURES, _ENOUGH = 10, 20
-_LEADING = 0.35
+_LEADING = 0.5
 # A margin matters to the estimate from this share of the probability on.
 _MATTERS = 0.02
 
