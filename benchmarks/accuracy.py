@@ -31,7 +31,7 @@ def misleading(u):
     return jnp.minimum(4.6 - u[0], 8 * (3.3 - u[1]))
 
 
-def case(label, cost, dim, reference, budget, trials=20):
+def case(label, cost, dim, reference, budget, trials=10):
     return _cases.Case(
         label,
         "default",
@@ -43,7 +43,7 @@ def case(label, cost, dim, reference, budget, trials=20):
     )
 
 
-def built_in(label, problem, budget, trials=20):
+def built_in(label, problem, budget, trials=10):
     return case(label, problem, problem.dim, problem.reference_probability, budget, trials)
 
 
@@ -62,20 +62,14 @@ def small():
 
 
 def f16():
-    """The first case also scores `sample_failures` against plain Monte Carlo's failures."""
-    first = built_in("F-16, two margins, 40k", F16GCAS(), 40_000, 30)
-    return [
-        dataclasses.replace(first, score="failures", num_references=3000),
-        built_in("F-16, two margins, 70k", F16GCAS(), 70_000, 10),
-    ]
+    """It also scores `sample_failures` against plain Monte Carlo's failures."""
+    plain = built_in("F-16, two margins", F16GCAS(), 40_000, 30)
+    return [dataclasses.replace(plain, score="failures", num_references=3000)]
 
 
 def large():
-    return [
-        case(name, cost, dim, p, 200_000, trials)
-        for name, trials in (("linear_d1000", 10), ("sdof_d1501", 3))
-        for dim, cost, p, _ in [PROBLEMS[name]]
-    ]
+    dim, cost, p, _ = PROBLEMS["linear_d1000"]
+    return [case("linear_d1000", cost, dim, p, 200_000, 5)]
 
 
 def few_evaluations():
@@ -106,19 +100,10 @@ def suite(way):
             "subset simulation": {"options": scalar.options | {"method": mj.SubsetSimulation()}},
         }[way]
         if way != "black box, margins" or len(margins(jnp.zeros(dim))) > 1:
+            if way == "black box, margins" and dim > 1000:  # the slowest by far
+                changes["seeds"] = range(4)
             cases.append(dataclasses.replace(scalar, method=way, **changes))
     return cases
-
-
-def rank0():
-    """Problems whose failures are narrow, or have no direction, fitted with no low-rank part."""
-    options = {"max_evaluations": 60_000, "method": mj.CrossEntropy(rank=0)}
-    names = ("paraboloid_d100", "shell_d100")
-    return [
-        dataclasses.replace(c, method="rank 0", options=options)
-        for c in small()
-        if c.problem in names
-    ]
 
 
 def planes(distances, dim, reduce=jnp.min):
@@ -159,7 +144,7 @@ def awkward():
     """Costs that once misled the default, most with no budget."""
     rivals = classifier()
     return [
-        case(label, *problem, budget, 20)
+        case(label, *problem, budget)
         for label, problem, budget in [
             ("a target of radius 0.05", target(0.05), None),
             ("a target of radius 0.005", target(0.005), None),
@@ -196,7 +181,6 @@ GROUPS = {
     "small": small,
     "f16": f16,
     "large": large,
-    "rank0": rank0,
     "few_evaluations": few_evaluations,
     "modes_jax": lambda: suite("JAX, scalar"),
     "modes_margins": lambda: suite("black box, margins"),

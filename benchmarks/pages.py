@@ -5,26 +5,16 @@ import math
 from pathlib import Path
 
 import jinja2
-import numpy as np
 
 HERE = Path(__file__).parent
-# The largest relative RMSE wanted; 5% where none is listed.
-TARGETS = {
-    "Branches 40": 0.018,
-    "Branches 100": 0.025,
-    "Oscillator 200": 0.02,
-    "F-16, two margins, 40k": 0.06,
-    "F-16, two margins, 70k": 0.035,
-    "F-16, scalar": 0.15,
-    "misleading_d80": 0.1,
-    "paraboloid_d100": 0.1,
-    "sdof_d1501": 0.2,
-}
-F16_MARGINS = np.array([3.98e-4, 2.18e-4])
 
 
 def read(name):
     return json.loads((HERE / "results" / f"{name}.json").read_text())
+
+
+def has(name):
+    return (HERE / "results" / f"{name}.json").exists()
 
 
 def cases(*names):
@@ -45,12 +35,6 @@ def percent(value):
     return number(value, ".1%" if abs(value) < 1 else ",.0%")
 
 
-def lowest_ok(case):
-    """The relative error of the lowest estimate that passed every check."""
-    trials = zip(case["trials"]["probability"], case["trials"]["status"], strict=True)
-    return min((p / case["reference"] - 1 for p, status in trials if status == "OK"), default=None)
-
-
 def published():
     """The paper's rows, with its relative RMSE restated against our reference values."""
     paper, ours = json.loads((HERE / "published.json").read_text()), cases("paper")
@@ -69,21 +53,19 @@ def pages():
         trim_blocks=True,
         keep_trailing_newline=True,
     )
-    templates.filters |= {"f": number, "percent": percent, "lowest_ok": lowest_ok}
-    accuracy = cases("accuracy_small", "accuracy_f16", "accuracy_large")
-    margins = np.array(accuracy["F-16, two margins, 70k", "default"]["trials"]["margins"])
+    templates.filters |= {"f": number, "percent": percent}
+    groups = ("few_evaluations", "small", "f16", "large")
+    ways = ("jax", "margins", "scalar", "subset")
     values = {
-        "accuracy": accuracy,
-        "targets": TARGETS,
-        "margin_errors": np.sqrt(np.mean((margins / F16_MARGINS - 1) ** 2, axis=0)),
+        "accuracy": [case for group in groups for case in read(f"accuracy_{group}")["cases"]],
+        "modes": cases(*(f"accuracy_modes_{way}" for way in ways)),
+        "awkward": cases("accuracy_awkward"),
         "peer": cases("accuracy_openturns"),
-        "rank0": cases("accuracy_rank0"),
-        "many_modes": cases("accuracy_many_modes"),
         "paper": cases("paper"),
-        "ours": cases("ours"),
+        "ours": cases("ours") if has("ours") else {},
         "published": published(),
         "speed": read("speed"),
-        "scale": {name: next(iter(versions.values())) for name, versions in read("scale").items()},
+        "scale": {name: next(iter(versions.values())) for name, versions in read("scale").items()} if has("scale") else {},
         "environment": read("accuracy_small")["environment"],
     }
     return {

@@ -166,6 +166,17 @@ def compiling():
     return ratio(alternate({"default": cold(), "huge": cold(**big)}, 7), "huge", "default")
 
 
+def edited_cost():
+    """Outside a trace and from nothing: the first call, then the median over edited costs."""
+
+    def call(limit):
+        return seconds(lambda: mj.estimate(lambda x: limit - abs(x.sum()) / 10, 100, key=KEY))
+
+    jax.clear_caches()
+    first = call(3.5)
+    return {"first": first, "edited": float(np.median([call(3.5 + i / 50) for i in range(1, 6)]))}
+
+
 def vmapped():
     """With a target and no budget, so that runs end early and the level cap is not reached."""
 
@@ -242,6 +253,7 @@ MEASUREMENTS = {
     "openturns_oscillator": lambda: against_openturns(OSCILLATOR, numpy_oscillator, 30_000),
     "em_iteration": em_iteration,
     "compiling": compiling,
+    "edited_cost": edited_cost,
     "vmapped": vmapped,
     "black_box": black_box,
     "warm_start": warm_start,

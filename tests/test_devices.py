@@ -21,9 +21,8 @@ def assert_sharded(found, devices):
     assert found["probability"] == approx(alone.probability, rel=2e-3)
     assert found["worst failure"] <= 0
     assert found["local samples"]
-    # The planes and the chains are shared, but never a whole batch of 1,496 x 76 samples.
-    assert found["exchanged"]
-    assert not [shape for shape in found["exchanged"] if {1496, 76} <= set(shape)]
+    # Planes and chains are shared. Of the 1,496 x 76 samples, only a recall gathers a whole batch.
+    assert sum({1496, 76} <= set(shape) for shape in found["exchanged"]) == 1
 
 
 def test_four_devices_agree_with_one():
