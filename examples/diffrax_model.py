@@ -1,4 +1,4 @@
-"""Does a ship in random waves roll past 0.6 rad at any moment of a minute? Needs diffrax."""
+"""Does a ship in random waves roll past 0.5 rad at any moment of a minute? Needs diffrax."""
 
 import diffrax
 import jax
@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import mppca_jax as mj
 
 TIMES = jnp.linspace(0, 60, 121)
-LIMIT = 0.6
+LIMIT = 0.5
 
 
 def roll(waves):

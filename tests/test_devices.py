@@ -21,8 +21,8 @@ def assert_sharded(found, devices):
     assert found["probability"] == approx(alone.probability, rel=2e-3)
     assert found["worst failure"] <= 0
     assert found["local samples"]
-    # Planes and chains are shared. Of the 1,496 x 76 samples, only a recall gathers a whole batch.
-    assert sum({1496, 76} <= set(shape) for shape in found["exchanged"]) == 1
+    # A whole batch of 1,496 x 76 is exchanged only to choose samples for planes, and in a recall.
+    assert sum({1496, 76} <= set(shape) for shape in found["exchanged"]) in (1, 2)
 
 
 def test_four_devices_agree_with_one():

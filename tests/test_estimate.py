@@ -86,16 +86,14 @@ def test_plain_fits_work_in_low_dimension(key, method):
     ids=["ce", "subset", "mc"],
 )
 def test_target_cov_is_honoured_and_every_evaluation_is_counted(key, method):
-    counts = []
-    result = mj.estimate(
-        Counted(jnp.asarray(2.5), counts), 2, key=key, method=method, target_cov=0.015
-    )
+    counts, target = [], 0.004 if isinstance(method, mj.CrossEntropy) else 0.015
+    cost = Counted(jnp.asarray(2.5), counts)
+    result = mj.estimate(cost, 2, key=key, method=method, target_cov=target)
     jax.effects_barrier()
     assert_holds(result, norm.sf(2.5))
-    assert 0.012 < result.cov <= 0.015
-    assert (
-        sum(counts) + 2 * result.num_gradients == result.num_evaluations
-    )  # a gradient runs it once
+    assert 0.8 * target < result.cov <= target
+    # A gradient runs the cost once, and counts as three.
+    assert sum(counts) + 2 * result.num_gradients == result.num_evaluations
 
 
 def test_target_that_the_budget_cannot_reach(key):

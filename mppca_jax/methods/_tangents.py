@@ -173,7 +173,7 @@ def tangent_planes(
 def chosen(batch: Batch, urgency: Array, pending: Array, count: int) -> tuple[Array, Array]:
     """Which `count` samples get a plane, as a row within each group; and of which margin.
 
-    The batch is cut into groups of neighbouring rows, so that no sample leaves its device. Each
+    The batch is cut into groups of neighbouring rows, which spreads the choice over all of it. Each
     group serves one margin in turn, with its sample that is lowest there. Once that margin is not
     `pending`, the group gives its most urgent failure instead, if it has one.
     """
