@@ -10,16 +10,16 @@ HERE = Path(__file__).parent
 
 
 def read(name):
-    return json.loads((HERE / "results" / f"{name}.json").read_text())
-
-
-def has(name):
-    return (HERE / "results" / f"{name}.json").exists()
+    """The results of this name, or none if that benchmark has not been run."""
+    path = HERE / "results" / f"{name}.json"
+    return json.loads(path.read_text()) if path.exists() else {}
 
 
 def cases(*names):
     return {
-        (case["problem"], case["method"]): case for name in names for case in read(name)["cases"]
+        (case["problem"], case["method"]): case
+        for name in names
+        for case in read(name).get("cases", [])
     }
 
 
@@ -57,15 +57,17 @@ def pages():
     groups = ("few_evaluations", "small", "f16", "large")
     ways = ("jax", "margins", "scalar", "subset")
     values = {
-        "accuracy": [case for group in groups for case in read(f"accuracy_{group}")["cases"]],
+        "accuracy": [
+            case for group in groups for case in read(f"accuracy_{group}").get("cases", [])
+        ],
         "modes": cases(*(f"accuracy_modes_{way}" for way in ways)),
         "awkward": cases("accuracy_awkward"),
         "peer": cases("accuracy_openturns"),
         "paper": cases("paper"),
-        "ours": cases("ours") if has("ours") else {},
+        "ours": cases("ours"),
         "published": published(),
         "speed": read("speed"),
-        "scale": {name: next(iter(versions.values())) for name, versions in read("scale").items()} if has("scale") else {},
+        "scale": {name: next(iter(versions.values())) for name, versions in read("scale").items()},
         "environment": read("accuracy_small")["environment"],
     }
     return {
