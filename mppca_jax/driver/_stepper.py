@@ -91,6 +91,8 @@ class Stepper:
             self.carry = _steps.passed_over(self.carry, len(x))
             self._moved_on()
         else:
+            # A resumed run can be done before its waiting batch, which its first step still takes.
+            self._index = max(self._index, 0)
             self._take(Batch(x, jax.numpy.asarray(margins), log_weights))
         self.pending = None
 
