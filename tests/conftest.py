@@ -5,6 +5,8 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
+from mppca_jax.driver._room import make_room
+
 os.environ["MPLBACKEND"] = "agg"
 # Most of the time goes to compiling, so the workers and their subprocesses share a cache.
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
@@ -25,6 +27,12 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def room_to_compile(request):
+    """The library makes room only outside a trace, and many tests compile whole runs."""
+    make_room(request.node.nodeid)
 
 
 @pytest.fixture

@@ -2,6 +2,7 @@
 
 import multiprocessing
 import signal
+import sys
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import distributed
@@ -11,6 +12,7 @@ import pytest
 from scipy.stats import norm
 
 import mppca_jax as mj
+from mppca_jax.driver import _room
 
 from . import simulators
 from .helpers import Plane, approx, assert_holds, finish, quietly, start_python
@@ -228,3 +230,15 @@ def test_checkpoint_from_other_settings_is_refused(fused, tmp_path):
         mj.estimate(Plane(2.6), 2, **options)
     assert options["checkpoint"].read_bytes() == before
     assert_same_answer(mj.estimate(Plane(2.5), 2, **options), fused)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux limits the maps")
+def test_compiled_steps_are_dropped_before_the_memory_maps_run_out(monkeypatch):
+    def maps():
+        return len(_room._MAPS.read_bytes().splitlines())
+
+    mj.estimate(Plane(0.5), 7, **PLAIN)
+    before = maps()
+    monkeypatch.setattr(_room, "_MOST_USED", 0)
+    _room.make_room("a run of another size")
+    assert maps() < before - 100

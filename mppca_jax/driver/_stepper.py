@@ -13,6 +13,7 @@ from ..methods import Outcome
 from ..methods._base import Batch, Differentiate, Think
 from . import _steps
 from ._progress import snapshot
+from ._room import make_room
 
 _start, _upcoming = eqx.filter_jit(_steps.start), eqx.filter_jit(_steps.upcoming)
 _propose, _snapshot = eqx.filter_jit(_steps.propose), eqx.filter_jit(snapshot)
@@ -46,6 +47,7 @@ class Stepper:
     def _begin(self, job: _steps.Job, carry: _steps.Carry | None) -> None:
         # The steps never see the inputs, so one compiled program serves all of them.
         bare = dataclasses.replace(job, inputs=None, limit=0)
+        make_room((job.method, job.plan))
         _steps.require_memory(bare)
         self.job, self.carry = job, _start(bare) if carry is None else carry
         self._bare, self._kinds = dataclasses.replace(bare, warm_start=None), job.steps
