@@ -21,6 +21,7 @@ from mppca_jax.methods._tangents import Tangents, tangent_planes
 from mppca_jax.methods._witnesses import Witnesses
 from mppca_jax.proposals._blend import Blend
 from mppca_jax.proposals._defended import Defended
+from mppca_jax.proposals._shrinkage import shrunk
 
 from .helpers import approx
 from .test_proposals import dense_log_prob, random_mppca
@@ -207,3 +208,14 @@ def test_course(history, findings, purpose):
     found = Findings(**{name: jnp.asarray(value) for name, value in (found | findings).items()})
     limits = Limits(Plan(10, 1, 1000, 16, None), 40, explores=True, has_chains=True)
     assert course.decided(limits, found).purpose == getattr(_course, purpose)
+
+
+@pytest.mark.parametrize("smooth", [True, False])
+def test_shrinkage_finds_a_smooth_mean_and_spares_a_rough_one(smooth):
+    rng, dim, error = np.random.default_rng(0), 200, 0.02
+    truth = np.sin(np.arange(dim) / 20) * (np.arange(dim) % 2) if smooth else rng.normal(size=dim)
+    truth *= 3 / np.linalg.norm(truth)
+    means = jnp.asarray(truth + error**0.5 * rng.normal(size=(100, dim)))
+    found, _ = jax.jit(shrunk)(means, 0 * means, dim, jnp.full(100, error))
+    plain = 1 / (1 / 9 + 1 / (dim * error))  # the least error of one factor for all directions
+    assert np.mean(np.sum((found - truth) ** 2, axis=1)) < plain * (0.4 if smooth else 1.06)

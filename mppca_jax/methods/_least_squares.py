@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from .._numerics import divide, matmul
 from ..proposals import _linalg
+from ..proposals._shrinkage import shrunk
 
 # The sums take dim^2 numbers, and their factorisation dim^3 operations.
 MAX_DIM = 4096
@@ -23,13 +24,14 @@ class LeastSquares(eqx.Module):
 
     inputs: Float[Array, "dim+1 dim+1"]
     products: Float[Array, "margins dim+1"]
+    squares: Float[Array, " margins"]
     centres: Float[Array, " margins"]
     scales: Float[Array, " margins"]
 
     @classmethod
     def empty(cls, dim: int, num_margins: int) -> Self:
-        none = jnp.zeros(num_margins)
-        return cls(jnp.zeros((dim + 1, dim + 1)), jnp.zeros((num_margins, dim + 1)), none, none)
+        none, products = jnp.zeros(num_margins), jnp.zeros((num_margins, dim + 1))
+        return cls(jnp.zeros((dim + 1, dim + 1)), products, none, none, none)
 
     def add(self, x: Float[Array, "n dim"], margins: Float[Array, "n margins"]) -> Self:
         """Margins are clipped to their range in the first batch, widened to take in 0.
@@ -48,6 +50,7 @@ class LeastSquares(eqx.Module):
         return type(self)(
             self.inputs + matmul(rows.T, rows),
             self.products + matmul(responses.T, rows),
+            self.squares + jnp.sum(responses**2, axis=0),
             centres,
             scales,
         )
@@ -56,6 +59,10 @@ class LeastSquares(eqx.Module):
         """The slopes of the given margins."""
         size = len(self.inputs)
         factor = _linalg.cholesky(self.inputs + jnp.eye(size, dtype=self.inputs.dtype))
-        return (
-            self.scales[margin, None] * cho_solve((factor, True), self.products[margin].T).T[:, :-1]
-        )
+        products = self.products[margin]
+        fitted = cho_solve((factor, True), products.T).T
+        spare = jnp.maximum(self.inputs[-1, -1] - size, size / 4)
+        residual = jnp.maximum(self.squares[margin] - jnp.sum(fitted * products, axis=1), 0)
+        slopes = fitted[:, :-1]
+        slopes, _ = shrunk(slopes, 0 * slopes, size - 1, residual / spare**2)
+        return self.scales[margin, None] * slopes

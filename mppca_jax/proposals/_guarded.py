@@ -16,6 +16,7 @@ from .._numerics import divide, effective_size, einsum, matmul, normalize, relat
 from . import _clustering, _linalg, _regression, _subspace
 from ._gmm import GMM
 from ._mppca import MPPCA
+from ._shrinkage import shrunk
 
 _LEAST_WIDE = 1.3
 _LABEL_DISTANCE = 4.0
@@ -93,7 +94,7 @@ def fit(
     if scores is not None:
         # Every sample nearer to a cluster than to the origin counts, whatever its weight.
         own_score = jnp.argmax(matmul(responsibilities, (scores <= 0).T.astype(x.dtype)), axis=1)
-        closer = _clustering.closeness(x.T, _shrunk(raw_means, anchors, free, error)[0]) > 0
+        closer = _clustering.closeness(x.T, shrunk(raw_means, anchors, free, error)[0]) > 0
         slopes, angles = _regression.slopes(x, scores[own_score], jnp.where(closer, nearby, 0))
         lengths = jnp.sum(raw_means * slopes, axis=1)
         slope_errors = lengths**2 * jnp.minimum(angles, 1)
@@ -105,7 +106,7 @@ def fit(
             jnp.sum(novel * raw_means, axis=1, keepdims=True), jnp.where(size > 1e-4, size, 0)
         )
         anchors = jnp.where(exact[:, None], lengths[:, None] * slopes, anchors)
-    means, errors = _shrunk(raw_means, anchors, jnp.where(exact, previous.dim - 1, free), error)
+    means, errors = shrunk(raw_means, anchors, jnp.where(exact, previous.dim - 1, free), error)
     errors = jnp.where(exact, slope_errors, errors)
     model = MPPCA(normalize(jnp.sum(weights, axis=1)), means, basis, variances, noise)
     return Fit(model, nearby, sizes, errors)
@@ -192,16 +193,6 @@ def _capped(weights: Float[Array, "k n"], counts: Float[Array, "k 1"]) -> Float[
     for _ in range(2):
         cap = limit * jnp.sum(jnp.minimum(weights, cap), axis=1, keepdims=True)
     return normalize(jnp.minimum(weights, cap))
-
-
-def _shrunk(means: Array, anchors: Array, free: Array | int, error: Array) -> tuple[Array, Array]:
-    """James-Stein shrinkage toward `anchors`, and the squared error that is left.
-
-    The means differ from the anchors in `free` directions, with variance `error` in each.
-    """
-    novel, noise = means - anchors, jnp.maximum(free - 2, 0) * error
-    noise_share = jnp.minimum(divide(noise, jnp.sum(novel**2, axis=1)), 1)
-    return means - noise_share[:, None] * novel, noise * jnp.maximum(1 - noise_share, 0.3)
 
 
 def _shape(

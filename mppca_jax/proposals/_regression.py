@@ -5,6 +5,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._numerics import divide, matmul, normalize
+from ._shrinkage import shrunk
 
 # Each step of conjugate gradients multiplies the squared error by about dim / n.
 _STEPS = 4
@@ -40,6 +41,7 @@ def slopes(
     ratio = x.shape[1] / jnp.maximum(count, _LEAST_SAMPLES_PER_DIMENSION * x.shape[1])
     error = divide(power(residual)[:, 0], size) * ratio / (1 - ratio) ** 2 + ratio**_STEPS
     usable = count > _LEAST_SAMPLES_PER_DIMENSION * x.shape[1] + 10
-    return divide(slope, jnp.sqrt(jnp.where(usable, size, 0))[:, None]), jnp.where(
-        usable & (size > 0), error, jnp.inf
-    )
+    slope, left = shrunk(slope, 0 * slope, x.shape[1], jnp.minimum(error, 1) * size / x.shape[1])
+    size = jnp.sum(slope**2, axis=1)
+    direction = divide(slope, jnp.sqrt(jnp.where(usable, size, 0))[:, None])
+    return direction, jnp.where(usable & (size > 0), divide(left, size), jnp.inf)
