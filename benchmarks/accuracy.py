@@ -24,6 +24,8 @@ from .reliability_suite import PROBLEMS
 
 # From 2 million samples of unit Gaussians at SciPy's nine design points; s.e. 0.2%.
 CLASSIFIER = 1.464e-4
+# By quadrature over the walk's state, step by step.
+PASSAGE = 1.7055e-3
 
 
 def misleading(u):
@@ -100,8 +102,6 @@ def suite(way):
             "subset simulation": {"options": scalar.options | {"method": mj.SubsetSimulation()}},
         }[way]
         if way != "black box, margins" or len(margins(jnp.zeros(dim))) > 1:
-            if way == "black box, margins" and dim > 1000:  # the slowest by far
-                changes["seeds"] = range(4)
             cases.append(dataclasses.replace(scalar, method=way, **changes))
     return cases
 
@@ -140,8 +140,13 @@ def overlap(u):
     return jnp.maximum(u[0] - 3.5, 3.49 - u[0])
 
 
+def short_passage(u):
+    """A random walk that forgets a tenth of itself each step, and must stay below 8.5."""
+    return 8.5 - jnp.max(jax.lax.scan(lambda s, noise: (0.9 * s + noise,) * 2, 0 * u[0], u)[1])
+
+
 def awkward():
-    """Costs that once misled the default, most with no budget."""
+    """Costs that easily mislead an estimator, most with no budget."""
     rivals = classifier()
     return [
         case(label, *problem, budget)
@@ -152,6 +157,7 @@ def awkward():
             ("7 unequal planes", planes(np.linspace(4.8, 5.2, 7), 60), None),
             ("30 planes", planes([4.5] * 30, 60), None),
             ("5 planes and 30 negligible ones", planes([3.5] * 5 + [5.5] * 30, 60), None),
+            ("a first passage of 40 inputs", (short_passage, 40, PASSAGE), None),
             ("a classifier, 9 margins", (rivals, 64, CLASSIFIER), 20_000),
             ("a classifier, their minimum", (least(rivals), 64, CLASSIFIER), 20_000),
         ]

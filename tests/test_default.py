@@ -14,6 +14,7 @@ import mppca_jax as mj
 from benchmarks.accuracy import overlap, target
 from benchmarks.many_modes_suite import meatball
 from mppca_jax import _checks, analysis
+from mppca_jax.evaluation._traced import Unfolded
 
 from .helpers import approx, assert_holds, equations, optimized, quietly
 
@@ -225,3 +226,39 @@ def test_subclass_with_its_own_update_is_called(key):
 
     result = mj.estimate(lambda u: 4 - u[0], 2, key=key, method=Shifted(explore=False))
     assert_holds(result, norm.sf(3))
+
+
+def test_gradient_that_is_blind_to_a_switch():
+    """The path behind the last maximum is regressed, and the result still shows one margin."""
+
+    def cost(u):
+        path = ROTATION[:15] @ jax.lax.stop_gradient(u)
+        return 1 - jnp.max(jnp.abs(path)) / 4.5
+
+    result = run(cost)
+    assert_holds(result, 1 - (1 - 2 * norm.sf(4.5)) ** 15)
+    assert result.route == "regression planes" and result.cov < 0.01
+    assert result.margin_probabilities.tolist() == [result.probability]
+    assert {mode.margin for mode in analysis.failure_modes(result)} == {0}
+
+
+FOLDED = {
+    "least": (lambda u: jnp.min(3 - u), 6),
+    "band": (lambda u: 2 - jnp.abs(u).max(), 12),
+    "scaled": (lambda u: -(3 * jnp.max(u.reshape(2, 3)) / 2 - u[0]), 6),
+    "factor of either sign": (lambda u: u[0] * jnp.min(u), 6),
+    "nested": (lambda u: jnp.minimum(jax.jit(lambda u: 1 - u.max())(u), u[:2].min()), 8),
+    "rows": (lambda u: jnp.min(u.reshape(2, 3).min(axis=0) + jnp.arange(3.0)), 6),
+    "all must fail": (lambda u: jnp.max(u), 1),
+    "two extremes": (lambda u: u.min() - u.max(), 1),
+    "complex": (lambda u: 9 - jnp.abs(jnp.fft.fft(u)).max(), 6),
+    "integers": (lambda u: u.astype(jnp.uint8).min().astype(float), 1),
+}
+
+
+@pytest.mark.parametrize(("cost", "count"), FOLDED.values(), ids=FOLDED)
+def test_unfolded_margins_have_the_cost_as_their_least(cost, count, key):
+    x = jax.random.normal(key, (50, 6))
+    parts = jax.jit(Unfolded(cost).batch)(x)
+    assert parts.shape == (50, count)
+    np.testing.assert_allclose(parts.min(axis=1), jax.vmap(cost)(x), atol=1e-6)

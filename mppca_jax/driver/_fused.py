@@ -23,7 +23,7 @@ _Loop = tuple[_steps.Carry, jax.Array]
 def run(cost: Any, job: _steps.Job, mesh: Mesh | None, progress: bool) -> Result:
     job = job.for_cost(cost)
     _steps.require_memory(job, 1 if mesh is None else mesh.size)
-    return in_turn(lambda: _scan(cost, job, mesh, progress))
+    return in_turn(lambda: _scan(job.view_of(cost), job, mesh, progress))
 
 
 def _scan(cost: Any, job: _steps.Job, mesh: Mesh | None, progress: bool) -> Result:

@@ -32,7 +32,8 @@ def run(
         if checkpoint is None
         else _checkpoint.resume(checkpoint, job, cost)
     )
-    stepper, compiled, display = current._stepper, Compiled(compilable, job.inputs), Display(job)
+    stepper, display = current._stepper, Display(job)
+    compiled = Compiled(stepper.job.view_of(compilable), job.inputs)
 
     def keep(finished: int = 0) -> None:
         if checkpoint is not None:

@@ -84,6 +84,8 @@ class Stepper:
     def tell(self, margins: Any) -> None:
         """Give the margins of `samples`. The first batch settles how many each sample has."""
         assert self.pending is not None
+        if self.job.unfolded and margins.shape[1] == 1:  # a checkpoint, taken up by ask and tell
+            margins = margins.repeat(self.job.plan.num_margins, axis=1)
         if (width := margins.shape[1]) != (expected := self.job.plan.num_margins):
             if self.num_evaluations:
                 raise ValueError(f"Earlier costs had {expected} margins each; these have {width}.")

@@ -36,14 +36,22 @@ class Job(eqx.Module):
     warm_start: MPPCA | GMM | None
     plan: Plan = eqx.field(static=True)
     limit: int = eqx.field(static=True, default=0)  # the evaluations, before rounding to batches
+    # Whether the method sees the margins behind a scalar cost, which the result does not show.
+    unfolded: bool = eqx.field(static=True, default=False)
 
     def planned(self, **changes: Any) -> "Job":
         return dataclasses.replace(self, plan=dataclasses.replace(self.plan, **changes))
 
     def for_cost(self, cost: Any) -> "Job":
         """Sized for a JAX cost."""
-        count, differentiable = _traced.inspect(cost, self.inputs, self.method._wants_gradients)
-        return self.planned(num_margins=count, gradients=differentiable)
+        wanted = self.method._wants_gradients, self.method._wanted_parts(self.plan.dim)
+        count, differentiable, unfolded = _traced.inspect(cost, self.inputs, *wanted)
+        job = self.planned(num_margins=count, gradients=differentiable)
+        return dataclasses.replace(job, unfolded=unfolded)
+
+    def view_of(self, cost: Any) -> Any:
+        """A JAX cost as the method is to see it."""
+        return _traced.Unfolded(cost) if self.unfolded else cost
 
     @property
     def steps(self) -> tuple[Step, ...]:
@@ -195,7 +203,16 @@ def _with_nans(carry: Carry, batch: Batch) -> Carry:
 
 
 def outcome_of(job: Job, carry: Carry) -> Outcome:
-    return job.method.finish(job.plan, carry.state)
+    outcome = job.method.finish(job.plan, carry.state)
+    if not job.unfolded:
+        return outcome
+    assert outcome.failures
+    return dataclasses.replace(
+        outcome,
+        margin_log_probabilities=outcome.log_probability[None],
+        margin_covs=outcome.cov[None],
+        failures=dataclasses.replace(outcome.failures, margin=0 * outcome.failures.margin),
+    )
 
 
 def finish(outcome: Outcome, carry: Carry) -> Result:

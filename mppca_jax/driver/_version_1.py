@@ -28,7 +28,7 @@ def fields(name: str, stored: dict[str, Any]) -> dict[str, Any]:
         case "Plan":
             return stored | {"multiple": 8, "gradients": False}
         case "Job":
-            return stored | {"limit": stored["plan"].budget}
+            return stored | {"limit": stored["plan"].budget, "unfolded": False}
         case "Ledger":
             # Both are moved out of the ledger by `run`.
             return stored | {"asked": (stored["asked"], stored["done"])}

@@ -1,5 +1,6 @@
 """Evaluate and differentiate a JAX cost on a batch, in chunks and over a mesh."""
 
+import contextlib
 import math
 from collections.abc import Callable
 from typing import Any
@@ -15,6 +16,7 @@ from jaxtyping import Array, Float, Int
 from .. import _checks
 from ..inputs import Inputs
 from ._margins import CostError, check_margins
+from ._unfolding import unfolded
 
 _AXIS = "samples"
 _FEW_ROWS = 2
@@ -53,6 +55,16 @@ def many_samples(cost: Any, values: Any) -> Array:
     if callable(getattr(cost, "batch", None)):
         return jnp.asarray(cost.batch(values))
     return jax.vmap(lambda value: one_sample(cost, value))(values)
+
+
+class Unfolded(eqx.Module):
+    """A scalar cost as the margins whose least it is."""
+
+    cost: Any
+
+    def batch(self, values: Any) -> Array:
+        parts = unfolded(lambda values: many_samples(self.cost, values), values)
+        return parts.reshape(len(parts), -1).T
 
 
 def _chunk(cost: Any, inputs: Inputs, x: Array) -> Array:
@@ -103,9 +115,17 @@ def _takes_a_batch(cost: Any, inputs: Inputs, x: jax.ShapeDtypeStruct) -> bool:
 
 
 @eqx.filter_jit
-def inspect(cost: Any, inputs: Inputs, gradients: bool) -> tuple[int, bool]:
-    """The number of margins and, if `gradients` are wanted, whether they can be had."""
-    return count_margins(cost, inputs), gradients and _gradients_at_once(cost, inputs) > 0
+def inspect(cost: Any, inputs: Inputs, gradients: bool, parts: range) -> tuple[int, bool, bool]:
+    """The number of margins, whether `gradients` can be had, and whether the cost is unfolded.
+
+    A scalar cost is, if that gives a number of margins within `parts`.
+    """
+    count, unfolds = count_margins(cost, inputs), False
+    if count == 1 and parts:
+        with contextlib.suppress(Exception):  # it runs as it is, whatever it holds
+            if (found := count_margins(Unfolded(cost), inputs)) in parts:
+                cost, count, unfolds = Unfolded(cost), found, True
+    return count, gradients and _gradients_at_once(cost, inputs) > 0, unfolds
 
 
 def _gradients_at_once(cost: Any, inputs: Inputs) -> int:

@@ -190,6 +190,10 @@ class Method(eqx.Module):
     def _wants_gradients(self) -> bool:
         return False
 
+    def _wanted_parts(self, dim: int) -> range:
+        """The numbers of margins into which a scalar JAX cost is worth unfolding."""
+        return range(0)
+
     def _resumed(self, plan: Plan, fresh: Any, so_far: Outcome, spent: int) -> Any:
         """A state that goes on from a saved outcome, when the saved state is of another layout."""
         raise ValueError(

@@ -48,6 +48,7 @@ class Reading(NamedTuple):
     bulk_variance: Array
     planes_lead: Array  # the planes' samples came nearer to failure than the components'
     plane_share: Array
+    gradient_share: Array  # the part of it that gradients gave
     doubt: Array
 
 
@@ -138,9 +139,10 @@ class Course(eqx.Module):
         trying = (self.plane_tries == 0) | ((self.plane_tries < _TRIES) & read.planes_lead)
         seeks = level & jnp.where(read.arrived, read.plane_share > 0, trying)
         seeks |= probe & (read.doubt > _NOTABLE) & (read.plane_share > _IN_USE)
-        pays = (read.plane_share > _IN_USE) & (read.variance > _WORTH_GRADIENTS)
+        pays = read.variance > _WORTH_GRADIENTS
         pays &= self._batches_left(limits.plan, read.variance) > 4
         pays &= self.affords(limits, _DIFFERENTIATING) & ~self.is_settled
+        wanted = jnp.where(read.arrived, (read.gradient_share > _IN_USE) & (probe | pays), True)
         return replace(
             self,
             slow_levels=self.slow_levels + (level & read.slow).astype(int),
@@ -155,9 +157,7 @@ class Course(eqx.Module):
             ),
             doubt=read.doubt,
             seeks_planes=seeks,
-            takes_gradients=seeks
-            & (probe | ~read.arrived | pays)
-            & self.affords(limits, _REFINING),
+            takes_gradients=seeks & wanted & self.affords(limits, _REFINING),
         )
 
     def wants_a_fit(self, arrived: Array, planes_are_exact: Array, doubt: Array) -> Array:

@@ -29,6 +29,7 @@ from ._fallback import Fallback
 from ._stages import REVIEW, Stages
 from ._state import State
 from ._tangents import most_planes
+from ._tracks import MAX_TRACKS
 
 _LEAST_BATCH = 40
 _MOST_SLOPES = 2048
@@ -47,7 +48,8 @@ class CrossEntropy(_fitting.MixtureMethod):
         max_levels: the cap on levels before the final samples.
         explore: use planes, probe for other modes, refit while that pays, and turn to subset
             simulation if need be. False, or any fit but the guarded MPPCA, gives levels alone.
-        gradients: differentiate a JAX cost where that pays. Each gradient counts as 3 evaluations.
+        gradients: differentiate a JAX cost where that pays, and read the margins behind its last
+            minimum or maximum. Each gradient counts as 3 evaluations.
         proposal: "mppca", or "gmm" for full covariances, which are always fitted plainly.
         guarded: False fits by plain maximum likelihood, which collapses in high dimension.
         num_components: the most fitted components; by default 8, or two per margin up to 32.
@@ -90,6 +92,10 @@ class CrossEntropy(_fitting.MixtureMethod):
     @property
     def _wants_gradients(self) -> bool:
         return self.gradients and self._has_planes and self._takes_own_steps
+
+    def _wanted_parts(self, dim: int) -> range:
+        """So many that only their least is followed, and so few that regressing them is quick."""
+        return range(MAX_TRACKS + 1, _least_squares.MAX_DIM - dim if self._wants_gradients else 0)
 
     @property
     def _takes_own_steps(self) -> bool:
@@ -175,11 +181,11 @@ class CrossEntropy(_fitting.MixtureMethod):
         )
 
     def finish(self, plan: Plan, state: State) -> Outcome:
-        tangents, route = state.tangents, jnp.int32(FITTED)
-        if tangents is not None:
-            regressed = jnp.sum(jnp.where(tangents.origins.regressed, tangents.planes.weights, 0))
-            planes = jnp.where(regressed > 0.5, REGRESSION, GRADIENTS)
-            route = jnp.where(state.plane_share > 0.5, planes, route).astype(jnp.int32)
+        tangents, planes = (
+            state.tangents,
+            jnp.where(state.regressed_share > 0.5, REGRESSION, GRADIENTS),
+        )
+        route = jnp.where(state.plane_share > 0.5, planes, FITTED).astype(jnp.int32)
         outcome = state.tally.outcome(
             plan,
             state.unresolved,

@@ -162,6 +162,7 @@ class Stages(NamedTuple):
             levels.lesson.bulk_variance,
             levels.are_led_by(batch, num_own),
             state.plane_share,
+            state.plane_share * (1 - state.regressed_share),
             probe.doubt(levels.log_failure),
         )
         state = replace(

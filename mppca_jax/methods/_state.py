@@ -57,6 +57,13 @@ class State(eqx.Module):
         return jnp.bool_(False) if self.tangents is None else self.tangents.used[0]
 
     @property
+    def regressed_share(self) -> Array:
+        """How much of the planes' weight is on those from regression."""
+        if self.tangents is None:
+            return jnp.zeros(())
+        return jnp.sum(jnp.where(self.tangents.origins.regressed, self.tangents.planes.weights, 0))
+
+    @property
     def plane_offset(self) -> Array:
         """The planes' mean offset if they make up most of the proposal, or else 0."""
         if self.tangents is None:
