@@ -4,7 +4,7 @@ from . import analysis, methods, problems, stepping
 from ._result import Result, UnreliableEstimateWarning
 from ._status import Status
 from .driver import Run, estimate, load, save
-from .evaluation import blackbox
+from .evaluation import SimulatorDownError, blackbox
 from .inputs import Inputs
 from .methods import CrossEntropy, Method, MonteCarlo, SequentialIS, SubsetSimulation
 from .proposals import GMM, MPPCA
@@ -21,6 +21,7 @@ __all__ = [
     "Result",
     "Run",
     "SequentialIS",
+    "SimulatorDownError",
     "Status",
     "SubsetSimulation",
     "UnreliableEstimateWarning",

@@ -3,6 +3,7 @@
 import numbers
 import os
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
@@ -16,9 +17,13 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, tracer) for leaf in jax.tree.leaves(tree))
 
 
+def outside_traces() -> AbstractContextManager[Any]:
+    return jax.core.eval_context()  # pyright: ignore[reportAttributeAccessIssue]
+
+
 def is_tracing() -> bool:
     """Whether a JAX transformation is under way, so that a closure may hold its tracers."""
-    with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
+    with outside_traces():
         outside = get_opaque_trace_state()
     return get_opaque_trace_state() != outside
 

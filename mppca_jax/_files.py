@@ -1,7 +1,10 @@
 """Atomic writes."""
 
 import contextlib
+import glob
 import os
+import secrets
+import shutil
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
@@ -9,16 +12,35 @@ from typing import BinaryIO
 
 @contextlib.contextmanager
 def atomic_write(path: str | os.PathLike) -> Iterator[BinaryIO]:
-    """A file that replaces `path` only once it is whole and on disk."""
-    target = Path(path)
+    """A file that replaces `path`, or what it links to, only once it is whole and on disk."""
+    target = Path(os.path.realpath(path))
     target.parent.mkdir(parents=True, exist_ok=True)
-    # A fixed name, so that the next write clears what a killed one left. One writer per path.
-    partial = target.with_name(f".{target.name}.partial")
+    partial = target.with_name(f".{target.name}.{secrets.token_hex(4)}.partial")
     try:
-        with partial.open("wb") as file:
+        with partial.open("xb") as file:
+            with contextlib.suppress(OSError):  # a new file, or a file system without modes
+                shutil.copymode(target, partial)
             yield file
             file.flush()
             os.fsync(file.fileno())
         os.replace(partial, target)
+        sync_folder(target.parent)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def sync_folder(folder: Path) -> None:
+    """Put the folder's names on disk, where the system can."""
+    with contextlib.suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def remove_partial_writes(target: Path) -> None:
+    """Clear what killed writers left. The caller must be the only writer of `target`."""
+    for ending in ("", "." + "[0-9a-f]" * 8):
+        for partial in target.parent.glob(f".{glob.escape(target.name)}{ending}.partial"):
+            partial.unlink(missing_ok=True)

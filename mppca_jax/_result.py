@@ -1,6 +1,7 @@
 """The result of an estimate."""
 
 import html
+import math
 from typing import Any
 
 import equinox as eqx
@@ -10,11 +11,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from . import _checks
-from ._numerics import pick, relative_weights
+from ._numerics import divide, effective_size, normalize, pick, relative_weights
 from ._status import Status
+from .inputs._inputs import labels
 from .methods import Failures, History
 from .methods._base import ROUTES
 from .proposals import GMM, MPPCA
+
+_LEAST_FAILURES = 10
 
 
 class UnreliableEstimateWarning(UserWarning):
@@ -36,7 +40,8 @@ class Result(eqx.Module):
         nan_example: the first such input, in the user's variables.
         num_gradients: how many gradients were taken. Each is 3 of `num_evaluations`.
         errors: the input and error of each sample that could not be evaluated.
-        num_retries: the calls repeated after an error, which `num_evaluations` leaves out.
+        num_retries: the calls repeated after an error or made as a check, which `num_evaluations`
+            leaves out.
         failures: weighted failing samples in standard normal space; see `sample_failures`.
     """
 
@@ -63,6 +68,8 @@ class Result(eqx.Module):
     num_retries: int = eqx.field(static=True, default=0)
     num_gradients: Int[Array, ""] = eqx.field(default_factory=lambda: jnp.zeros((), int))
     route_code: Int[Array, ""] = eqx.field(default_factory=lambda: jnp.int32(0))
+    # With the status ROUNDING: the input that is saturated, or -1 if it is a margin.
+    _saturated: Int[Array, ""] = eqx.field(default_factory=lambda: jnp.int32(-1))
 
     @property
     def route(self) -> Any:
@@ -89,17 +96,59 @@ class Result(eqx.Module):
         message = str(self.status)
         if self.probability == 0 and self.status == Status.NOT_CONVERGED:
             message += " No failure was found."
+        if self.status == Status.ROUNDING:
+            message += self._rounding()
         if self.num_nan > 0:
             with np.printoptions(threshold=12, precision=5, linewidth=200):
                 example = jax.tree.map(lambda leaf: str(np.asarray(leaf)), self.nan_example)
             message += f" {int(self.num_nan)} costs were NaN, the first at input {example}."
             if self.ok:
                 message += " They were counted as failures, and are too unlikely to matter."
+            else:
+                message += self._both_ways()
         if self.errors:
             message += (
                 f" {len(self.errors)} samples raised an error, the first being {self.errors[0][1]}"
             )
         return message
+
+    def _rounding(self) -> str:
+        if self._saturated < 0:
+            return " A margin underflows to 0, which counts as failure; give it larger units."
+        return (
+            f" Input {labels(self._variables)[int(self._saturated)]} moves only in coarse steps "
+            "where the failures lie; give its distance from its bound or its mean, and write "
+            "cdf(-u) for 1 - cdf(u)."
+        )
+
+    def _both_ways(self) -> str:
+        probability, error = map(float, self.with_nans_safe())
+        if not math.isfinite(error):
+            return " Too few other failures were seen to give the probability with them safe."
+        return (
+            f" The probability is {float(self.probability):.4g} with them failed, and "
+            f"{probability:.4g} +- {error:.2g} with them safe."
+        )
+
+    def with_nans_safe(self) -> tuple[Array, Array]:
+        """The probability and its standard error if NaN costs are safe, and not failures.
+
+        The run aims at NaNs too, so if they far outweigh the other failures the error is infinite.
+        """
+        failures, clean = self.failures, self.num_nan == 0
+        if failures is None or failures.unknown is None:
+            return jnp.where(clean, self.probability, jnp.nan), jnp.where(
+                clean, self.std_error, jnp.inf
+            )
+        shape = (*self.num_nan.shape, -1)
+        weights = normalize(relative_weights(failures.log_weights.reshape(shape)))
+        real = jnp.where(failures.unknown.reshape(shape), 0, weights)
+        share, size = jnp.sum(real, axis=-1), effective_size(real)
+        cov = jnp.sqrt(jnp.maximum(divide(self.cov**2, share), divide(1 - share, size)))
+        error = jnp.where(size < _LEAST_FAILURES, jnp.inf, self.probability * share * cov)
+        return self.probability * jnp.where(clean, 1, share), jnp.where(
+            clean, self.std_error, error
+        )
 
     @property
     def _is_single(self) -> bool:
@@ -153,7 +202,10 @@ class Result(eqx.Module):
         chosen = pick(weights, jax.random.uniform(key, (n,), weights.dtype))
         slot = jnp.divmod(chosen, self.failures.x.shape[1])
 
-        def take(leaf: Array) -> Array:
+        def take(leaf: Any) -> Any:
+            if isinstance(leaf, np.ndarray) and not _checks.is_traced(slot):
+                return leaf[tuple(map(np.asarray, slot))]  # a black box's, in 64 bits
+            leaf = jnp.asarray(leaf)
             return jnp.where(found, leaf[slot], jnp.nan) if leaf.dtype.kind == "f" else leaf[slot]
 
         return jax.tree.map(take, self._stored_values())

@@ -17,6 +17,7 @@ class Status(enum.IntEnum):
     TARGET_NOT_REACHED = 7
     NAN_COSTS = 8
     UNDERFLOW = 9
+    ROUNDING = 10
 
     def __str__(self) -> str:
         return f"{self.name}: {_EXPLANATIONS[self]}"
@@ -60,6 +61,10 @@ _EXPLANATIONS = {
         "some costs were NaN and were counted as failures. Run the simulator on "
         "result.nan_example, "
         "and return +inf (safe) or -inf (failed) for such inputs."
+    ),
+    Status.ROUNDING: (
+        "rounding, not the model, decided which samples fail. Mend the cause that follows, or "
+        "enable float64 with jax.config.update('jax_enable_x64', True)."
     ),
     Status.UNDERFLOW: (
         "the probability is too small for this float type. Read result.log_probability, or enable "

@@ -1,5 +1,6 @@
 import contextlib
 import os
+import socket
 import subprocess
 import sys
 import warnings
@@ -99,6 +100,22 @@ def start_python(*arguments, cwd=ROOT, **environment):
         stderr=subprocess.PIPE,
         text=True,
     )
+
+
+@contextlib.contextmanager
+def two_processes(*arguments, **options):
+    """Each also gets a free local address, and its index."""
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        address = f"127.0.0.1:{server.getsockname()[1]}"
+    processes = [
+        start_python(*arguments, address, index, no_proxy="127.0.0.1", **options)
+        for index in range(2)
+    ]
+    try:
+        yield processes
+    finally:
+        for process in processes:
+            process.kill()
 
 
 def finish(process):

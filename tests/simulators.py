@@ -1,6 +1,10 @@
 """Black boxes that worker processes can import without importing JAX."""
 
 import os
+import subprocess
+import sys
+
+import psutil
 
 
 def plane(x):
@@ -19,6 +23,33 @@ def dies(x):
     return 2.5 - x[0]
 
 
+def counted(path, function, x):
+    with open(path, "a") as file:
+        file.write(".")
+    return function(x)
+
+
+def set_limit(limit):
+    os.environ["LIMIT"] = limit
+
+
+def hangs(path, x):
+    """Waits for a program of its own where `raises` raises, and notes both processes."""
+    if x[1] > 2.2:
+        program = subprocess.Popen([sys.executable, "-S", "-c", "import time; time.sleep(300)"])
+        with open(path, "a") as file:
+            file.write(f"{os.getpid()} {program.pid} ")
+        program.wait()
+    return 2.5 - x[0]
+
+
+def is_alive(pid):
+    try:
+        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
 class Interrupted(BaseException):
     """Stands for Ctrl-C."""
 
@@ -32,3 +63,8 @@ def logged(x):
         raise Interrupted
     calls["seen"].append(tuple(x))
     return 3.0 - max(x[0], x[1])
+
+
+def loaded(x):
+    logged([x["load"], x["own"]])
+    return x["limit"] - x["load"]

@@ -13,7 +13,7 @@ from mppca_jax.bench import _cases, _config, _reference
 from mppca_jax.bench.__main__ import app
 from mppca_jax.problems import Branches
 
-from .helpers import ROOT, approx, finish, start_python
+from .helpers import ROOT, approx, finish, start_python, two_processes
 
 CONFIG = """trials = 4
 max_evaluations = 80000
@@ -189,3 +189,47 @@ def test_metrics_of_a_sound_sampler(bench, tmp_path):
     case = first_case(tmp_path)
     assert min(case["coverage"], case["trajectory_coverage"]) > 0.85
     assert max(case["ndb"], case["trajectory_ndb"]) < 0.3
+
+
+def test_label_is_safe_on_an_ascii_terminal(tmp_path):
+    label = CONFIG.replace("[red]", "\\u001b]0;\\u0007\\u009b")
+    (tmp_path / "c.toml").write_text(label, encoding="utf-8")
+    ascii_only = {
+        "LC_ALL": "C",
+        "PYTHONUTF8": "0",
+        "PYTHONCOERCECLOCALE": "0",
+        "PYTHONIOENCODING": "",
+    }
+    process = start_python(
+        "-m", "mppca_jax.bench", "c.toml", "--trials", 1, cwd=tmp_path, **ascii_only
+    )
+    output, errors = process.communicate()
+    assert process.returncode == 0, errors
+    assert "Gr\\xf6\\xdfe" in output and "Gr\\xf6\\xdfe" in errors
+    assert not {"\x1b", "\x07", "\x9b"} & set(output + errors)
+
+
+JOINED = """
+import sys, jax
+address, index = sys.argv[1], int(sys.argv[2])
+jax.distributed.initialize(address, 2, index, coordinator_bind_address=address)
+from mppca_jax.bench.__main__ import app
+app(["c.toml", "--output", "out.json", "--distributed", "--trials", "3"])
+"""
+LOGGED = """
+import os
+def margin(x):
+    with open(f"calls{os.getpid()}", "a") as file:
+        file.write(".")
+    return x["limit"] - x["load"]
+"""
+
+
+def test_processes_share_out_the_trials_of_a_black_box(tmp_path):
+    (tmp_path / "c.toml").write_text(OWN.format("true"))
+    (tmp_path / "own_cost_module.py").write_text(LOGGED)
+    with two_processes("-c", JOINED, cwd=tmp_path) as processes:
+        list(map(finish, processes))
+    assert sorted(path.stat().st_size for path in tmp_path.glob("calls*")) == [4000, 8000]
+    trials = first_case(tmp_path)["trials"]
+    assert trials["seed"] == [0, 1, 2] and len(set(trials["probability"])) == 3

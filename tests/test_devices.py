@@ -1,6 +1,5 @@
 import json
 import re
-import socket
 
 import jax
 import pytest
@@ -8,7 +7,7 @@ import pytest
 import mppca_jax as mj
 from mppca_jax.problems import F16GCAS, Branches, Oscillator, Scalar
 
-from .helpers import approx, equations, finish, start_python
+from .helpers import approx, equations, finish, start_python, two_processes
 
 
 def report(process):
@@ -30,17 +29,8 @@ def test_four_devices_agree_with_one():
 
 
 def test_two_processes_agree_with_one():
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        address = f"127.0.0.1:{server.getsockname()[1]}"
-    processes = [
-        start_python("-m", "tests.sharded_run", address, index, no_proxy="127.0.0.1")
-        for index in range(2)
-    ]
-    try:
+    with two_processes("-m", "tests.sharded_run") as processes:
         first, second = map(report, processes)
-    finally:
-        for process in processes:
-            process.kill()
     assert first["probability"] == second["probability"]
     assert_sharded(first, 2)
 

@@ -1,18 +1,26 @@
-"""Black boxes, executors, ask and tell, and checkpoints."""
+"""Black boxes, executors, and ask and tell."""
 
+import _thread
+import functools
+import itertools
 import multiprocessing
-import signal
+import os
 import sys
+import threading
+import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import distributed
 import jax
+import loky
 import numpy as np
 import pytest
+from scipy import stats
 from scipy.stats import norm
 
 import mppca_jax as mj
 from mppca_jax.driver import _room
+from mppca_jax.evaluation import _processes
 
 from . import simulators
 from .helpers import Plane, approx, assert_holds, finish, quietly, start_python
@@ -64,7 +72,7 @@ def test_executors(fused, make):
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_dask_cluster(raised):
+def test_dask_cluster(raised, tmp_path):
     cluster = distributed.LocalCluster(
         n_workers=2,
         threads_per_worker=1,
@@ -73,12 +81,103 @@ def test_dask_cluster(raised):
         worker_dashboard_address=None,
         scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
     )
+    logged = functools.partial(simulators.counted, tmp_path / "calls", simulators.raises)
     with cluster, distributed.Client(cluster) as client:
-        result = quietly(
-            mj.estimate, mj.blackbox(simulators.raises, executor=client.get_executor()), 2, **PLAIN
-        )
+        result = quietly(mj.estimate, mj.blackbox(logged, executor=client.get_executor), 2, **PLAIN)
+        assert (tmp_path / "calls").stat().st_size == 192 + result.num_retries
+        logged = functools.partial(simulators.counted, tmp_path / "equal", np.sum)
+        inputs = mj.Inputs([stats.bernoulli(0.5)] * 2)
+        quietly(mj.estimate, mj.blackbox(logged, executor=client.get_executor()), inputs, **PLAIN)
+    assert (tmp_path / "equal").stat().st_size == 192
     assert_same_answer(result, raised)
     assert result.errors == raised.errors
+
+
+def test_loky_factory(raised):
+    box = mj.blackbox(simulators.dies, executor=lambda: loky.ProcessPoolExecutor(2), retries=0)
+    assert_same_answer(quietly(mj.estimate, box, 2, **PLAIN), raised)
+
+
+def test_function_that_a_spawned_worker_cannot_import(tmp_path):
+    def local(x):
+        return float(os.environ["LIMIT"]) - x[0]
+
+    context, lock = multiprocessing.get_context("spawn"), threading.Lock()
+    with ProcessPoolExecutor(2, context, simulators.set_limit, ("0.5",)) as pool:
+        assert_holds(mj.estimate(mj.blackbox(local, executor=pool), 2, **PLAIN), norm.sf(0.5))
+        with pytest.raises(TypeError, match=r"cannot be sent.*lock"):
+            mj.estimate(mj.blackbox(lambda x: lock and x[0], executor=pool), 2, **PLAIN)
+        assert pool.submit(abs, -1).result() == 1
+
+
+def test_replaced_pool_keeps_its_settings():
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(
+        3, context, simulators.set_limit, ("7",), max_tasks_per_child=1
+    ) as pool:
+        copy = _processes.like(pool, 1)
+    with copy:
+        assert copy.submit(os.getenv, "LIMIT").result() == "7"
+        assert copy.submit(os.getpid).result() != copy.submit(os.getpid).result()
+
+
+@pytest.mark.parametrize("executor", [None, process_pool, lambda: ThreadPoolExecutor(2)])
+def test_timeout_ends_a_call_and_its_processes(raised, executor, tmp_path):
+    hangs = functools.partial(simulators.hangs, tmp_path / "pids")
+    result = quietly(mj.estimate, mj.blackbox(hangs, timeout=1.5, executor=executor), 2, **PLAIN)
+    assert [x for x, _ in result.errors] == [x for x, _ in raised.errors]
+    assert "timed out after 1.5 s" in result.message
+    pids = [int(pid) for pid in (tmp_path / "pids").read_text().split()]
+    assert len(pids) == 2 * len(raised.errors)
+    assert not any(map(simulators.is_alive, pids))
+
+
+def test_ctrl_c_does_not_wait_for_the_calls(tmp_path):
+    def interrupt():
+        while not (tmp_path / "pids").exists():
+            time.sleep(0.05)
+        _thread.interrupt_main()
+
+    hangs = functools.partial(simulators.hangs, tmp_path / "pids")
+    threading.Thread(target=interrupt, daemon=True).start()
+    with pytest.raises(KeyboardInterrupt):
+        mj.estimate(mj.blackbox(hangs, executor=process_pool), 2, **PLAIN)
+    time.sleep(0.5)
+    assert not any(simulators.is_alive(int(pid)) for pid in (tmp_path / "pids").read_text().split())
+
+
+@pytest.mark.parametrize("executor", [None, lambda: ThreadPoolExecutor(3)])
+def test_simulator_may_fill_the_same_array_again(executor):
+    own = threading.local()
+
+    def cost(x):
+        out = vars(own).setdefault("out", np.empty(1))
+        out[0] = 1 - x[0]
+        return out
+
+    result = mj.estimate(mj.blackbox(cost, executor=executor), 2, **PLAIN)
+    assert result.probability == mj.estimate(Plane(1.0), 2, **PLAIN).probability
+
+
+def test_every_worker_is_kept_busy_with_a_checkpoint(tmp_path):
+    """Each cost can end only if the calls overlap as they should."""
+    together, others, calls = threading.Barrier(4, timeout=20), threading.Event(), itertools.count()
+
+    def batched(x):
+        together.wait()
+        return x[:, 0]
+
+    def one_is_slow(x):
+        number = next(calls)
+        if number == 95:
+            others.set()
+        assert number or others.wait(20)
+        return x[0]
+
+    with ThreadPoolExecutor(4) as pool:
+        for cost in (batched, one_is_slow):
+            box = mj.blackbox(cost, batched=cost is batched, executor=pool, retries=0)
+            assert mj.estimate(box, 2, checkpoint=tmp_path / cost.__name__, **PLAIN).ok
 
 
 def test_sample_that_raises_is_retried_and_reported(raised):
@@ -136,9 +235,37 @@ def test_bad_black_boxes(function, message):
         mj.estimate(mj.blackbox(function), 2, **PLAIN)
 
 
-def test_masked_costs_are_nan():
-    box = mj.blackbox(lambda x: np.ma.masked_where(x[:, 1] > 1, 2.5 - x[:, 0]), batched=True)
-    assert quietly(mj.estimate, box, 2, **PLAIN).status == mj.Status.NAN_COSTS
+@pytest.mark.parametrize(
+    "box",
+    [
+        mj.blackbox(lambda x: np.ma.masked_where(x[:, 1] > 2.2, 2.5 - x[:, 0]), batched=True),
+        mj.blackbox(lambda x: [np.ma.masked] if x[1] > 2.2 else [2.5 - x[0]]),
+        mj.blackbox(lambda x: np.ma.masked if x[1] > 2.2 else [2.5 - x[0], 1]),
+        mj.blackbox(
+            lambda xs: [[np.ma.masked] if x[1] > 2.2 else (1, x[0]) for x in xs], batched=True
+        ),
+    ],
+)
+def test_masked_costs_are_nan(box, raised):
+    assert quietly(mj.estimate, box, 2, **PLAIN).num_nan == raised.num_nan
+
+
+@pytest.mark.parametrize("method", [OPTIONS["method"], mj.MonteCarlo(200)])
+def test_probability_both_ways(method):
+    def cost(x):
+        return np.where(x[:, 1] > 1.8, np.nan, 1.6 - x[:, 0])
+
+    box, truth = mj.blackbox(cost, batched=True), norm.sf(1.6) * norm.cdf(1.8)
+    result = quietly(mj.estimate, box, 2, **OPTIONS | {"method": method})
+    probability, error = result.with_nans_safe()
+    assert abs(probability - truth) < 3 * error < 0.4 * truth
+    assert abs(result.probability - truth - norm.sf(1.8)) < 3 * result.std_error
+    assert f"{probability:.4g} +- {error:.2g} with them safe" in result.message
+
+
+def test_probability_with_nans_safe_is_not_guessed(raised):
+    assert raised.with_nans_safe()[1] == np.inf
+    assert "Too few other failures" in raised.message
 
 
 def test_black_box_under_jit_is_refused():
@@ -184,52 +311,6 @@ def test_refused_costs_leave_the_run_intact(fused):
     while not run.done:
         run.tell(2.5 - run.ask()[:, 0])
     assert_same_answer(run.result(), fused)
-
-
-KILLED = """
-import os, signal, jax, mppca_jax as mj
-log, calls, plain_replace = open("calls", "a", buffering=1), [0], os.replace
-def cost(x):
-    log.write("\\n")
-    calls[0] += 1
-    if str(calls[0]) == os.environ["KILL"]:
-        os.kill(os.getpid(), signal.SIGKILL)
-    return 2.5 - x[0]
-def replace(*paths):
-    if os.environ["KILL"] == "saving" and calls[0] > 300:
-        os.kill(os.getpid(), signal.SIGKILL)
-    plain_replace(*paths)
-os.replace = replace
-box = mj.blackbox(cost, chunk_size=50)
-options = {"max_evaluations": 2400, "method": mj.CrossEntropy(200, gradients=False)}
-result = mj.estimate(box, 2, key=jax.random.key(0), checkpoint="run.npz", **options)
-mj.save("result.npz", result)
-"""
-
-
-def test_killed_run_resumes_to_the_same_answer(fused, tmp_path):
-    for moment in ("130", "saving"):
-        process = start_python("-c", KILLED, cwd=tmp_path, KILL=moment)
-        process.communicate()
-        assert process.returncode == -signal.SIGKILL
-    finish(start_python("-c", KILLED, cwd=tmp_path, KILL="never"))
-    assert_same_answer(mj.load(tmp_path / "result.npz"), fused)
-    assert len((tmp_path / "calls").read_text()) == 2400 + 30 + 50
-    assert not list(tmp_path.glob(".*partial"))
-
-
-def test_checkpoint_from_other_settings_is_refused(fused, tmp_path):
-    options = OPTIONS | {"checkpoint": tmp_path / "run.npz"}
-    assert_same_answer(mj.estimate(Plane(2.5), 2, **options), fused)
-    before = options["checkpoint"].read_bytes()
-    changes = {"key": jax.random.key(1), "max_evaluations": 4800, "method": mj.CrossEntropy(rank=1)}
-    for name, value in changes.items():
-        with pytest.raises(ValueError, match=f"another {name}"):
-            mj.estimate(Plane(2.5), 2, **options | {name: value})
-    with pytest.raises(ValueError, match="another cost"):
-        mj.estimate(Plane(2.6), 2, **options)
-    assert options["checkpoint"].read_bytes() == before
-    assert_same_answer(mj.estimate(Plane(2.5), 2, **options), fused)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux limits the maps")

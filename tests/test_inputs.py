@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import mppca_jax as mj
+from mppca_jax.inputs import _masses
 
 from .helpers import approx, assert_holds
 
@@ -196,6 +197,58 @@ def test_impossible_pearson_correlation(marginal, message):
         mj.Inputs([marginal] * 2, [[1, -0.9], [-0.9, 1]], correlation_kind="pearson")
 
 
-def test_spread_below_float32_warns():
-    with pytest.warns(UserWarning, match="jax_enable_x64"):
-        mj.Inputs([stats.norm(1e6, 0.01)])
+@pytest.mark.parametrize(
+    "marginal",
+    [stats.binom(10, 0.3, loc=0.3), stats.poisson(3, 0.1), stats.randint(0, 4, [0.7, -2])],
+)
+def test_shifted_discrete_keeps_every_value(marginal):
+    z = np.linspace(-5, 5, 300).astype(np.float32)
+    values = transformed(marginal, z)
+    truth = quantiles(marginal, z.reshape(-1, *[1] * (values.ndim - 1)))
+    np.testing.assert_allclose(values, truth, rtol=1e-6)
+
+
+def test_far_component_of_a_mixture_keeps_its_quantiles():
+    parts = [stats.Normal(mu=0, sigma=1), stats.Normal(mu=50, sigma=0.01)]
+    mixture, z = (
+        stats.Mixture(parts, weights=[1 - 1e-5, 1e-5]),
+        np.float32([-6, 1, 4.2, 4.27, 4.5, 7]),
+    )
+    truth = np.where(z < 0, mixture.icdf(NORMAL.cdf(z)), mixture.iccdf(NORMAL.sf(z)))
+    np.testing.assert_allclose(transformed(mixture, z), truth, rtol=1e-3)
+    across = transformed(mixture, np.linspace(4.25, 4.28, 5000).astype(np.float32))
+    assert not np.any((across > 8) & (across < 49.9))
+
+
+def test_no_value_falls_in_an_empty_bin():
+    histogram = stats.rv_histogram(([5, 0, 1, 30], [0, 1, 7, 8, 9]), density=False)
+    z = np.linspace(-3, 3, 50_001).astype(np.float32)
+    np.testing.assert_allclose(transformed(histogram, z), quantiles(histogram, z), atol=5e-3)
+
+
+@pytest.mark.parametrize("kind", ["pearson", "spearman"])
+@pytest.mark.parametrize(
+    ("chance", "wanted"), [(0.5, 0.96), (0.01, 0.9), (0.5, -0.99), (1e-4, 0.3)]
+)
+def test_correlation_of_two_bernoullis(chance, wanted, kind):
+    pair = [stats.bernoulli(chance)] * 2
+    r = mj.Inputs(pair, [[1, wanted], [wanted, 1]], correlation_kind=kind).cholesky[1, 0]
+    both = chance - 2 * special.owens_t(NORMAL.isf(chance), np.sqrt((1 - r) / (1 + r)))
+    assert (both - chance**2) / (chance - chance**2) == approx(wanted, abs=2e-4)
+
+
+@given(weights=st.lists(st.floats(-20, 0), min_size=2, max_size=8))
+def test_rare_values_keep_their_chances_and_are_not_hidden(weights):
+    chances = special.softmax(weights)
+    table = _masses.tabulate(stats.rv_discrete(values=(range(len(chances)), chances)))
+    moved = table.with_rare_values_outside()
+    np.testing.assert_array_equal(moved.masses, chances[moved.values])
+    assert sorted(moved.values[0]) == list(range(len(chances)))
+    bounds = np.concatenate([[-np.inf], moved.edges[0], [np.inf]])
+    assert np.all(np.diff(bounds)[table.hidden[0][moved.values[0]]] > 0.015)
+
+
+def test_rare_value_that_a_correlation_holds_in_place_warns():
+    classes = stats.rv_discrete(values=([0, 1, 2], [0.6, 1e-4, 0.3999]))
+    with pytest.warns(UserWarning, match="'kind' has a rare value"):
+        mj.Inputs({"kind": classes, "load": NORMAL}, {("kind", "load"): 0.5})

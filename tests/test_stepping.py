@@ -2,14 +2,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from benchmarks.second_system import pendulum_step
-from mppca_jax.stepping import _trigonometry, rollout
+from mppca_jax.stepping import _elementary, rollout
 from mppca_jax.stepping._rollout import plain_rollout
 
-from .helpers import equations, optimized
+from .helpers import assert_same_tree, equations, optimized
 
 TABLE = np.arange(20, dtype=np.float32).reshape(5, 4) / 20
 STEPS = {
@@ -82,17 +82,64 @@ def test_parameters_can_be_vmapped_and_differentiated():
     )
 
 
-@given(scale=st.sampled_from([1e-3, 1.0, 30.0, 1e4]), seed=st.integers(0, 1000))
-def test_polynomial_sine_and_cosine(scale, seed):
-    x = np.random.default_rng(seed).uniform(-scale, scale, 1000).astype(np.float32)
-    for name in ("sin", "cos"):
-        assert (
-            np.abs(
-                np.asarray(jax.jit(getattr(_trigonometry, name))(x))
-                - getattr(np, name)(x.astype(float))
-            ).max()
-            < 3e-7
-        )
+@jax.jit
+def sine_and_cosine(x):
+    return _elementary.sin(_elementary.wrapped(x)), _elementary.cos(_elementary.wrapped(x))
+
+
+@given(seed=st.integers(0, 1000))
+def test_polynomial_sine_and_cosine(seed):
+    rng = np.random.default_rng(seed)
+    x = rng.uniform(-1, 1, 4000) * 10 ** rng.uniform(-3, [5, 38.5] * 2000)
+    x = np.append(x, [1e10, 8192, np.inf, np.nan]).astype(np.float32)
+    with np.errstate(invalid="ignore"):
+        truth = np.sin(x.astype(float)), np.cos(x.astype(float))
+    np.testing.assert_allclose(sine_and_cosine(x), truth, atol=3e-7, rtol=0)
+
+
+OPERATIONS = [
+    lambda a, b: a + b,
+    lambda a, b: 0.7 * a * b - 1,
+    lambda a, b: jnp.sin(a) + jnp.cos(b),
+    lambda a, b: jnp.sin(2.0**33 * jnp.round(jax.lax.stop_gradient(a))) * b,
+    lambda a, b: jnp.maximum(a, 0) ** 1.5 - b,
+    lambda a, b: (1 + a**2) ** -0.3 * b,
+    lambda a, b: jnp.where(a > b, jnp.tanh(a), 0.0),
+    lambda a, b: jnp.clip(a, -0.5, 0.5) / (2 + jnp.abs(b)),
+    lambda a, b: jnp.arctan2(a, 1 + b**2),
+    lambda a, b: jnp.asarray(TABLE[0])[(2 * jnp.abs(a)).astype(int)] + b,
+    lambda a, b: jnp.stack([a, 2 * b]).max(),
+]
+INSTRUCTION = st.tuples(st.sampled_from(OPERATIONS), st.integers(0, 99), st.integers(0, 99))
+
+
+@settings(max_examples=8)
+@given(program=st.lists(INSTRUCTION, min_size=5, max_size=8))
+@example(program=[(operation, 4, 1) for operation in OPERATIONS[2:6]])
+def test_random_steps_equal_plain_jax_with_their_gradients(program):
+    def step(state, row):
+        values = [*state, *row]
+        for operation, first, second in program:
+            values.append(operation(values[first % len(values)], values[second % len(values)]))
+        return jnp.tanh(jnp.stack(values[-4:]))
+
+    def with_gradients(run):
+        paths, pull = jax.vjp(run, *data())
+        return paths, pull(jnp.ones_like(paths))
+
+    both = (lambda *a: rollout(step, *a, substeps=2)), (lambda *a: plainly(step, *a))
+    found, expected = jax.jit(lambda: [with_gradients(run) for run in both])()
+    for ours, theirs in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1e-4, rtol=1e-3, equal_nan=False)
+
+
+@pytest.mark.parametrize("size", [9, 200])
+def test_observation_may_be_any_pytree(size):
+    def observe(state):
+        return {"pair": (state[0], state[1:3]), "high": state[0] > 0, "fixed": 2, "none": None}
+
+    found = rollout(STEPS["constant"], *data(size), substeps=2, observe=observe)
+    assert_same_tree(found, plainly(STEPS["constant"], *data(size), observe))
 
 
 def test_wrong_shapes_are_refused():

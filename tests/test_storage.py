@@ -1,15 +1,19 @@
+import io
 import json
+import os
 import shutil
+import zipfile
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
 import mppca_jax as mj
+from mppca_jax._files import atomic_write
 
 from . import simulators
 from .helpers import DATA, approx, assert_holds, assert_same_tree, quietly
@@ -103,9 +107,13 @@ def test_stored_checkpoints_resume_with_no_simulation_repeated(name, tmp_path):
     if "gmm" not in name:  # with no probe, it keeps only one of the two modes
         assert_holds(result, 1 - stats.norm.cdf(3) ** 2)
     unsaved = 4 * ("Subset" in name)
-    assert before - unsaved + len(simulators.calls["seen"]) == result.num_evaluations > 2200
+    checks = result.num_retries
+    assert checks <= 3 * name.startswith("v2")
+    assert (
+        before - unsaved + len(simulators.calls["seen"]) - checks == result.num_evaluations > 2200
+    )
     assert resumed(path, CHECKPOINTS[name]).probability == result.probability
-    assert not simulators.calls["seen"]
+    assert len(simulators.calls["seen"]) <= 3
 
 
 def test_finished_version_1_checkpoint_keeps_its_answer():
@@ -127,7 +135,7 @@ def test_run_goes_on_when_the_layout_of_its_state_has_changed(calls, tmp_path):
     result = resumed(path)
     assert_holds(result, 1 - stats.norm.cdf(3) ** 2)
     assert result.cov < 0.09
-    assert len(first & set(simulators.calls["seen"])) < 10  # the chunk that was under way
+    assert len(first & set(simulators.calls["seen"])) <= 3  # to check the cost
 
 
 @given(fraction=st.floats(0, 0.999))
@@ -163,3 +171,83 @@ def test_failed_save_keeps_the_old_file(tmp_path):
     with pytest.raises(TypeError, match="stores a Result"):
         mj.save(tmp_path / "file", {"a": 1})
     assert (tmp_path / "file").read_text() == "old"
+
+
+def test_version_1_checkpoint_with_marginals_resumes_with_the_same_ones_only(tmp_path):
+    def run(scale):
+        classes = stats.rv_discrete(values=([0, 1, 2], [0.6, 1e-4, 0.3999]))
+        marginals = {
+            "load": stats.gumbel_r(0, scale),
+            "kind": classes,
+            "own": jnp.exp,
+            "limit": 0.1,
+        }
+        inputs = mj.Inputs(marginals, {("load", "own"): 0.3})
+        return mj.estimate(mj.blackbox(simulators.loaded), inputs, checkpoint=path, **PLAIN)
+
+    path = shutil.copy(DATA / "v1_checkpoint_marginals_96.npz", tmp_path)
+    with pytest.raises(ValueError, match="cost or inputs"):
+        run(1.01)
+    simulators.calls.update(seen=[], limit=None)
+    assert_holds(run(1), stats.gumbel_r.sf(0.1))
+    assert len(simulators.calls["seen"]) == 192 - 96
+
+
+@given(where=st.floats(0, 1, exclude_max=True), byte=st.integers(0, 255), in_index=st.booleans())
+@settings(max_examples=150)
+def test_any_damaged_byte_is_harmless_or_gives_the_one_error(tmp_path, where, byte, in_index):
+    data = bytearray((DATA / "v1_proposal.npz").read_bytes())
+    data[-1 - int(where * (350 if in_index else len(data)))] = byte
+    (tmp_path / "file").write_bytes(data)
+    try:
+        loaded = mj.load(tmp_path / "file")
+    except ValueError as error:
+        assert "damaged" in str(error) or "not a file written by" in str(error)
+    else:
+        assert_same_tree(loaded, mj.load(DATA / "v1_proposal.npz"))
+
+
+def manifest_of(content):
+    text = json.dumps({"format": "mppca_jax", "version": 2, "content": content})
+    return np.frombuffer(text.encode(), np.uint8)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [None, {"list": 3}, {"dict": [["job", 1]]}, {"array": "0"}, {"array": "0", "rows": 10**13}],
+)
+def test_manifest_that_makes_no_sense(content, tmp_path):
+    np.savez(tmp_path / "file.npz", manifest=manifest_of(content), **{"0": np.zeros((1, 9))})
+    with pytest.raises(ValueError, match="damaged"):
+        mj.load(tmp_path / "file.npz")
+
+
+def test_huge_declared_shape_is_refused(tmp_path):
+    np.savez(tmp_path / "file.npz", manifest=manifest_of({"array": "0"}))
+    header = io.BytesIO()
+    np.lib.format.write_array_header_1_0(
+        header, {"descr": "<f8", "fortran_order": False, "shape": (10**12,)}
+    )
+    with zipfile.ZipFile(tmp_path / "file.npz", "a") as archive:
+        archive.writestr("0.npy", header.getvalue())
+    with pytest.raises(ValueError, match=r"damaged.*declares the shape"):
+        mj.load(tmp_path / "file.npz")
+
+
+def test_save_keeps_the_mode_and_the_link_and_syncs_the_folder(tmp_path, monkeypatch):
+    real, link, synced = tmp_path / "real", tmp_path / "link", []
+    real.touch(0o600)
+    link.symlink_to(real)
+    monkeypatch.setattr(os, "fsync", lambda descriptor: synced.append(os.fstat(descriptor).st_ino))
+    mj.save(link, proposal := mj.load(DATA / "v1_proposal.npz"))
+    assert link.is_symlink() and real.stat().st_mode & 0o777 == 0o600
+    assert synced == [real.stat().st_ino, tmp_path.stat().st_ino]
+    assert_same_tree(mj.load(real), proposal)
+
+
+def test_two_writers_of_one_path_do_not_share_a_partial_file(tmp_path):
+    with atomic_write(tmp_path / "file") as first:
+        first.write(b"first")
+        with atomic_write(tmp_path / "file") as second:
+            second.write(b"the second")
+    assert [file.read_bytes() for file in tmp_path.iterdir()] == [b"first"]

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,11 +10,12 @@ import optax
 from jax import lax
 from jaxtyping import Array
 
+from .._compiling import bounded_jit
 from ..evaluation import BlackBox
-from ..evaluation._snapshot import as_it_is_now
+from ..evaluation._snapshot import as_it_is_now, inputs_as_they_are
 from ..evaluation._traced import one_sample
 from ..inputs import Inputs
-from ..inputs._inputs import as_inputs
+from ..inputs._inputs import as_inputs, on_device
 from ._modes import Mode
 
 _ROUNDS, _MAX_STEPS = 6, 30
@@ -45,7 +45,7 @@ def design_point(cost: Callable[[Any], Any], inputs: int | Inputs, mode: Mode) -
         raise TypeError(
             "design_point needs the cost's gradient, so the cost must be written in JAX."
         )
-    inputs = as_inputs(inputs)
+    inputs = on_device(inputs_as_they_are(as_inputs(inputs)))
     starts = jnp.asarray(np.stack([mode.centre, mode._typical_normal]), float)
     point, index, converged, count = _search(
         as_it_is_now(cost, inputs), inputs, starts, jnp.asarray(mode.margin)
@@ -54,7 +54,7 @@ def design_point(cost: Callable[[Any], Any], inputs: int | Inputs, mode: Mode) -
     return DesignPoint(value, np.asarray(point), float(index), bool(converged), int(count))
 
 
-@eqx.filter_jit
+@bounded_jit
 def _search(cost: Callable, inputs: Inputs, starts: Array, which: Array) -> tuple[Array, ...]:
     def margin(u: Array) -> Array:
         return one_sample(cost, inputs(u)).ravel()[which].astype(u.dtype)

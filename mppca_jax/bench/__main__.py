@@ -12,6 +12,7 @@ from ..problems._base import Problem, base_problem
 from . import _cases, _config, _experiment, _table, _trials
 from ._config import Config, ConfigError
 from ._reference import reference_failures
+from ._terminal import echo
 
 CACHE = platformdirs.user_cache_path("mppca_jax")
 
@@ -21,7 +22,7 @@ def _default_config() -> Config:
     if importlib.util.find_spec("jax_f16"):
         problems.append({"name": "f16", "trials": 5, "max_evaluations": 70_000})
     else:
-        typer.echo("Leaving out the F-16, which needs the extra f16.", err=True)
+        echo("Leaving out the F-16, which needs the extra f16.", err=True)
     return Config.model_validate({"max_evaluations": 30_000, "problems": problems})
 
 
@@ -111,16 +112,14 @@ def main(
         )
         if jax.process_index() == 0:
             _table.show(report)
-            typer.echo(f"Wrote {output}")
+            echo(f"Wrote {output}")
             if html:
                 from ._report import write_report
 
                 write_report(html, report, cases, local)
-                typer.echo(f"Wrote {html}")
+                echo(f"Wrote {html}")
     except (ConfigError, OSError) as error:
-        typer.echo(
-            " ".join(f"error: {source * isinstance(error, ConfigError)}{error}".split()), err=True
-        )
+        echo(" ".join(f"error: {source * isinstance(error, ConfigError)}{error}".split()), err=True)
         raise typer.Exit(2) from None
 
 
@@ -128,7 +127,7 @@ def _make_references(cases: list[_cases.Case], cache: Path) -> None:
     built_in = {case.problem: case for case in cases if isinstance(case.cost, Problem)}
     for label, case in built_in.items():
         failures, samples = reference_failures(base_problem(case.cost), cache, case.num_references)
-        typer.echo(f"{label}: {len(failures):,} failures from {samples:,} samples")
+        echo(f"{label}: {len(failures):,} failures from {samples:,} samples")
 
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)

@@ -12,7 +12,7 @@ import jax
 import scipy.stats
 
 from .. import methods, problems
-from ..driver._checkpoint import describe
+from ..driver._description import describe
 from ..driver._steps import make_job
 from ..evaluation import BlackBox, _traced, blackbox
 from ..inputs import Inputs

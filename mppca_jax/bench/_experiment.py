@@ -4,6 +4,7 @@ import json
 import math
 import os
 import platform
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from .. import __version__
 from .._files import atomic_write
 from ..analysis._metrics import relative_error
 from ._cases import Case
+from ._terminal import printable
 from ._trials import Runner
 
 METRICS = ("nll", "coverage", "ndb", "trajectory_coverage", "trajectory_ndb")
@@ -67,7 +69,7 @@ def run(
         for case in cases:
             identity = f"{prefix}/{case.identity}"
             missing = [seed for seed in case.seeds if (identity, seed) not in records]
-            bar.set_description(f"{case.problem}, {case.method}")
+            bar.set_description(printable(f"{case.problem}, {case.method}", sys.stderr))
             bar.update(len(case.seeds) - len(missing))
             for record in runner(case, missing) if missing else ():
                 records[identity, record["seed"]] = record

@@ -20,7 +20,6 @@ _PROPOSAL_SAMPLES = 10_000
 _RESAMPLED = 25_000
 # NDB/C takes its samples as independent, and trajectories cost simulations: both get this many.
 _TESTED = 2000
-_evaluate = eqx.filter_jit(_traced.evaluate)
 
 
 @eqx.filter_jit
@@ -38,7 +37,9 @@ def generated_failures(case: Case, result: Result, key: jax.Array) -> np.ndarray
     """The paper scores the proposal's failing draws, unweighted; a user gets resampled ones."""
     if case.score == "proposal" and result.proposal is not None:
         x = result.proposal.sample(key, _PROPOSAL_SAMPLES)
-        return np.asarray(x)[~np.all(np.asarray(_evaluate(case.cost, case.inputs, x)) > 0, axis=1)]
+        return np.asarray(x)[
+            ~np.all(np.asarray(_traced.compiled_evaluate(case.cost, case.inputs, x)) > 0, axis=1)
+        ]
     if result.probability == 0:
         return np.empty((0, case.inputs.dim))
     return np.asarray(result.sample_failures(key, _RESAMPLED))

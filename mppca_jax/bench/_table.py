@@ -7,6 +7,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from ._terminal import printable
+
 _COLUMNS = {
     "problem": ("problem", "s"),
     "method": ("method", "s"),
@@ -47,8 +49,7 @@ def show(report: dict[str, Any]) -> None:
     for index, heading in enumerate(headings):
         table.add_column(heading, justify="left" if index < 2 else "right")
     for row in rows:
-        # Text, so that a label is never read as markup; and no control codes reach the terminal.
-        table.add_row(*(Text("".join(c if c.isprintable() else " " for c in cell)) for cell in row))
+        table.add_row(*(Text(printable(cell)) for cell in row))  # so a label is never markup
     console = Console(width=1000, highlight=False)  # a narrow terminal wraps; no digit is cut
     console.print(table)
     console.print(Text(describe_environment(report)))

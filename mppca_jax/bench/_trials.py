@@ -1,5 +1,6 @@
 """Run a case's trials: compiled once, batched with `vmap` and sharded over devices."""
 
+import json
 import math
 import time
 import warnings
@@ -98,6 +99,14 @@ def results(
     )
 
 
+def _gathered(records: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """The records of all processes, in their order."""
+    text = json.dumps(records).encode()
+    length = int(np.max(multihost_utils.process_allgather(np.int32(len(text)))))
+    texts = multihost_utils.process_allgather(np.frombuffer(text.ljust(length), np.uint8))
+    return [record for own in texts for record in json.loads(own.tobytes())]
+
+
 def runner(devices: Sequence[Any], batch: int | None, cache: Path, fused: bool = True) -> Runner:
     """A function from a case and its missing seeds to one record per trial.
 
@@ -105,6 +114,15 @@ def runner(devices: Sequence[Any], batch: int | None, cache: Path, fused: bool =
     """
 
     def run(case: Case, seeds: Sequence[int]) -> Iterator[dict[str, Any]]:
+        count = jax.process_count()
+        if count == 1 or (fused and not isinstance(case.cost, BlackBox)):
+            yield from records(case, seeds)
+            return
+        for start in range(0, len(seeds), count):  # each process takes one seed of a round
+            own = seeds[start : start + count][jax.process_index() :][:1]
+            yield from _gathered(list(records(case, own)))
+
+    def records(case: Case, seeds: Sequence[int]) -> Iterator[dict[str, Any]]:
         for seed, result, compile_seconds, seconds in results(case, seeds, devices, batch, fused):
             low, high = result.confidence_interval()
             record = {

@@ -1,5 +1,6 @@
 """`estimate`: check the arguments and choose a driver."""
 
+import dataclasses
 import os
 from collections.abc import Callable
 from typing import Any
@@ -11,14 +12,14 @@ from jaxtyping import PRNGKeyArray
 
 from .. import _checks
 from .._result import Result
-from ..evaluation import BlackBox, _traced
+from ..evaluation import BlackBox, _precision, _traced
 from ..evaluation._margins import CostError
 from ..evaluation._snapshot import as_it_is_now
 from ..inputs import Inputs
-from ..inputs._inputs import as_inputs
+from ..inputs._inputs import as_inputs, on_device
 from ..methods import Method
 from ..proposals import GMM, MPPCA
-from . import _fused, _host, _steps
+from . import _fused, _host, _steps, _variables
 
 
 def estimate(
@@ -73,21 +74,25 @@ def estimate(
                 "outside jit and vmap."
             )
     compilable = None if isinstance(cost, BlackBox) else _compilable(cost, job)
+    checks = 0 if compilable is None else _precision.require_precision(compilable, job.inputs)
     if traced or mesh is not None:
-        result = _fused.run(compilable, job, mesh, bool(progress))
+        narrow = dataclasses.replace(job, inputs=on_device(job.inputs))
+        result = _fused.run(compilable, narrow, mesh, bool(progress))
     else:
         result = _host.run(cost, compilable, job, bool(progress), checkpoint)
+    result = dataclasses.replace(result, num_retries=result.num_retries + checks)
+    if compilable is not None and not traced:
+        result = _variables.cleared_if_exact(result, compilable, job.inputs)
     return _steps.warn_if_unreliable(result)
 
 
 def _compilable(cost: Any, job: _steps.Job) -> Any:
     """The cost as it is now, with a module's floats as arrays, so that new ones do not compile."""
-    cost = as_it_is_now(cost, job.inputs)
     if not any(isinstance(leaf, float) for leaf in jax.tree.leaves(cost)):
-        return cost
+        return as_it_is_now(cost, job.inputs)
     lifted = jax.tree.map(lambda leaf: jnp.asarray(leaf) if isinstance(leaf, float) else leaf, cost)
     try:
-        job.for_cost(lifted)
+        job.for_cost(lifted := as_it_is_now(lifted, job.inputs))
     except (CostError, TypeError):  # the cost needs them in Python, say for a shape
-        return cost
+        return as_it_is_now(cost, job.inputs)
     return lifted

@@ -8,22 +8,25 @@ import jax
 from jax import lax
 from jax.sharding import Mesh
 
+from .._compiling import bounded_jit
 from .._numerics import when
 from .._result import Result
 from ..evaluation import _traced
 from ..methods._base import Batch, Differentiate, Think
-from . import _steps
+from . import _steps, _variables
 from ._in_turn import in_turn
 from ._progress import Display, snapshot
 
 _Loop = tuple[_steps.Carry, jax.Array]
 
 
-@eqx.filter_jit
-def run(cost: Any, job: _steps.Job, mesh: Mesh | None, progress: bool) -> Result:
+def _run(cost: Any, job: _steps.Job, mesh: Mesh | None, progress: bool) -> Result:
     job = job.for_cost(cost)
     _steps.require_memory(job, 1 if mesh is None else mesh.size)
     return in_turn(lambda: _scan(job.view_of(cost), job, mesh, progress))
+
+
+run = bounded_jit(_run, kept=4)  # on a CPU each takes thousands of memory maps
 
 
 def _scan(cost: Any, job: _steps.Job, mesh: Mesh | None, progress: bool) -> Result:
@@ -62,7 +65,8 @@ def _scan(cost: Any, job: _steps.Job, mesh: Mesh | None, progress: bool) -> Resu
     if progress:
         jax.debug.callback(lambda _: display.close(), carry.num_steps)
     return _placed(
-        _steps.in_variables(_steps.finish(_steps.outcome_of(job, carry), carry), job.inputs), mesh
+        _variables.of_jax_cost(_steps.finish(_steps.outcome_of(job, carry), carry), job.inputs),
+        mesh,
     )
 
 

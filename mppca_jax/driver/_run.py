@@ -4,8 +4,6 @@ import dataclasses
 import hashlib
 from typing import Any, Self
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
@@ -13,23 +11,12 @@ from jaxtyping import PRNGKeyArray
 from .._result import Result
 from ..evaluation._margins import host_margins
 from ..inputs import Inputs
-from ..inputs._inputs import as_inputs
+from ..inputs._inputs import as_inputs, exact_values
 from ..methods import Method
 from ..proposals import GMM, MPPCA
-from . import _steps
+from . import _steps, _variables
+from ._ledger import Ledger
 from ._stepper import Stepper
-
-
-@dataclasses.dataclass
-class Ledger:
-    """What a run on the host keeps beside its compiled state."""
-
-    asked: Any = None  # the samples awaiting costs, in the user's variables
-    partial: np.ndarray | None = None  # the margins of those that are finished
-    last_told: str = ""
-    errors: tuple[tuple[Any, str], ...] = ()
-    num_retries: int = 0
-    cost_description: str = ""
 
 
 class Run:
@@ -71,25 +58,20 @@ class Run:
         return self._stepper.num_evaluations
 
     def ask(self) -> Any:
-        """The next batch in the user's variables, as NumPy arrays with one row per sample.
+        """The next batch in the user's variables, as 64-bit NumPy arrays with a row per sample.
 
         Until its costs are told, asking again gives the same batch. Batches can differ in size.
         """
         if self.done:
             raise ValueError("The run is done; call result().")
-        if self._ledger.asked is None:
-            values = _in_variables(self._stepper.job.inputs, self._stepper.samples())
-            self._ledger.asked = jax.tree.map(np.array, values)
-        return jax.tree.map(
-            lambda a: a.astype(float if a.dtype.kind == "f" else a.dtype), self._ledger.asked
-        )
+        return exact_values(self._stepper.job.inputs, self._stepper.samples())
 
     def tell(self, costs: Any) -> None:
         """Give the costs of the asked batch, in its order: one number or row of margins each.
 
         Give NaN for a simulation that failed. If the costs are refused, the run is unchanged.
         """
-        if self._ledger.asked is None:
+        if self._stepper.pending is None:
             raise ValueError(
                 "No batch is waiting for costs: they were told already, or ask() was not called."
             )
@@ -107,31 +89,28 @@ class Run:
         rounded = np.where(margins > 0, np.maximum(margins, float(limits.tiny)), margins)
         rounded = np.clip(rounded, float(limits.min), float(limits.max)).astype(limits.dtype)
         self._stepper.tell(rounded)
-        self._ledger = dataclasses.replace(
-            self._ledger, asked=None, partial=None, last_told=_digest(margins)
-        )
+        self._ledger.finished, self._ledger.last_told = {}, _digest(margins)
 
     def result(self) -> Result:
         """The estimate, once the run is done."""
         return _steps.warn_if_unreliable(self._result())
 
-    def _result(self) -> Result:
+    def _result(self, exact: bool = True) -> Result:
         if not self.done:
             raise ValueError(
                 f"The run is not done after {self.num_evaluations} evaluations; keep asking and "
                 "telling."
             )
+        inputs, ledger = self._stepper.job.inputs, self._ledger
+        complete = _variables.of_black_box if exact else _variables.of_jax_cost
         return dataclasses.replace(
-            self._stepper.result(), errors=self._ledger.errors, num_retries=self._ledger.num_retries
+            complete(self._stepper.result(), inputs),
+            errors=_variables.of_errors(ledger.errors, inputs),
+            num_retries=ledger.num_retries,
         )
 
     def __repr__(self) -> str:
         return f"Run(num_evaluations={self.num_evaluations}, done={self.done})"
-
-
-@eqx.filter_jit
-def _in_variables(inputs: Inputs, x: jax.Array) -> Any:
-    return jax.vmap(inputs)(x)
 
 
 def _digest(margins: np.ndarray) -> str:

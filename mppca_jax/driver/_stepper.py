@@ -113,6 +113,5 @@ class Stepper:
         return self._outcome
 
     def result(self) -> Result:
-        return _steps.in_variables(
-            _finish(self.outcome(), dataclasses.replace(self.carry, state=None)), self.job.inputs
-        )
+        """In standard normal space."""
+        return _finish(self.outcome(), dataclasses.replace(self.carry, state=None))

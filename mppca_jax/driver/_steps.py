@@ -15,9 +15,12 @@ from .._numerics import matmul, when
 from .._result import Result, UnreliableEstimateWarning
 from .._status import Status
 from ..evaluation import _traced
+from ..evaluation._snapshot import inputs_as_they_are
 from ..inputs import Inputs
+from ..inputs._inputs import on_device
 from ..methods import CrossEntropy, Method, Outcome, Plan
 from ..methods._base import Batch, Differentiate, Simulate, Step, Think, first_status
+from ..methods._records import nan_margin
 from ..proposals import GMM, MPPCA
 
 DONE = -1
@@ -45,7 +48,7 @@ class Job(eqx.Module):
     def for_cost(self, cost: Any) -> "Job":
         """Sized for a JAX cost."""
         wanted = self.method._wants_gradients, self.method._wanted_parts(self.plan.dim)
-        count, differentiable, unfolded = _traced.inspect(cost, self.inputs, *wanted)
+        count, differentiable, unfolded = _traced.inspect(cost, on_device(self.inputs), *wanted)
         job = self.planned(num_margins=count, gradients=differentiable)
         return dataclasses.replace(job, unfolded=unfolded)
 
@@ -116,7 +119,7 @@ def make_job(
             "num_samples."
         )
     plan = Plan(inputs.dim, 1, size, cap // size, target_cov, multiple)
-    return Job(method, inputs, key, warm_start, plan, cap)
+    return Job(method, inputs_as_they_are(inputs), key, warm_start, plan, cap)
 
 
 _SMALLER = "Lower the dimension, or the method's num_samples, num_components, rank or max_levels."
@@ -161,10 +164,9 @@ def take(job: Job, carry: Carry, index: int, answer: Any) -> Carry:
     match step:
         case Simulate():
             carry = _with_nans(carry, answer)
-            huge = jnp.finfo(answer.margins.dtype).max / 8
-            margins = jnp.clip(
-                jnp.where(jnp.isnan(answer.margins), -huge, answer.margins), -huge, huge
-            )
+            low = nan_margin(answer.margins)
+            margins = jnp.clip(answer.margins, low / 2, -low / 2)
+            margins = jnp.where(jnp.isnan(answer.margins), low, margins)
             state = step.update(carry.state, Batch(answer.x, margins, answer.log_weights), key)
         case Differentiate() if answer is None:
             state, price = step.update(carry.state, jnp.zeros((step.size, job.plan.dim)), key), 0
@@ -216,7 +218,7 @@ def outcome_of(job: Job, carry: Carry) -> Outcome:
 
 
 def finish(outcome: Outcome, carry: Carry) -> Result:
-    """The result in standard normal space, which `in_variables` completes."""
+    """The result in standard normal space, which `_variables.py` completes."""
     log_probability = jnp.minimum(outcome.log_probability, 0)
     probability, num_plain = jnp.exp(log_probability), jnp.asarray(outcome.num_plain, int)
 
@@ -259,19 +261,6 @@ def finish(outcome: Outcome, carry: Carry) -> Result:
         _cholesky=None,
         _variables=(),
     )
-
-
-def in_variables(result: Result, inputs: Inputs) -> Result:
-    result = dataclasses.replace(result, _cholesky=inputs.cholesky, _variables=inputs.variables)
-    if inputs.transform is None:
-        return result
-    example, values = _transformed(inputs, result.nan_example, result.failures)
-    return dataclasses.replace(result, nan_example=example, _failure_values=values)
-
-
-@eqx.filter_jit
-def _transformed(inputs: Inputs, example: Array, failures: Any) -> tuple[Any, Any]:
-    return inputs(example), None if failures is None else jax.vmap(jax.vmap(inputs))(failures.x)
 
 
 def warn_if_unreliable(result: Result) -> Result:

@@ -2,9 +2,8 @@
 
 import dataclasses
 import json
+import math
 import os
-import zipfile
-import zlib
 from typing import Any
 
 import equinox as eqx
@@ -16,20 +15,22 @@ from jax.experimental import multihost_utils
 from .. import _checks
 from .._files import atomic_write
 from .._result import Result
+from ..evaluation._snapshot import inputs_as_they_are
 from ..inputs import Inputs
-from ..inputs._inputs import Named
-from ..inputs._marginals import Continuous, Custom, Discrete
+from ..inputs._inputs import functions_of, with_functions
+from ..inputs._marginals import Continuous, Custom, Discrete, Piecewise
+from ..inputs._named import Named
 from ..methods import Failures, History, Method, Outcome, Plan
 from ..proposals import GMM, MPPCA
-from . import _steps, _stored_run, _version_1
-from ._run import Ledger, Run
+from . import _archive, _steps, _stored_run, _version_1
+from ._run import Run
 
 _FORMAT = "mppca_jax"
 _VERSION = 2
 _LARGE = 10_000
 # Files name these classes and their fields, so renaming either needs a migration.
-_CLASSES = (MPPCA, GMM, Result, History, Failures, Outcome, Plan, Ledger, _steps.Job)
-_INPUT_CLASSES = (Inputs, Named, Continuous, Discrete, Custom)
+_CLASSES = (MPPCA, GMM, Result, History, Failures, Outcome, Plan, _steps.Job)
+_INPUT_CLASSES = (Inputs, Named, Continuous, Piecewise, Discrete, Custom)
 
 
 def save(path: str | os.PathLike, obj: Result | MPPCA | GMM | Run) -> None:
@@ -57,36 +58,33 @@ def load(path: str | os.PathLike, *, inputs: Inputs | None = None) -> Any:
     with open(path, "rb") as file:
         if file.read(2) != b"PK":
             raise ValueError(f"{path} is empty, or is not a file written by mppca_jax.save.")
-        file.seek(0)
         try:
-            with np.load(file, allow_pickle=False) as archive:
-                arrays = dict(archive) if "manifest" in archive else {}
-            manifest = json.loads(arrays["manifest"].tobytes()) if arrays else {}
-        except (
-            zipfile.BadZipFile,
-            zlib.error,
-            ValueError,
-            EOFError,
-            OSError,
-            NotImplementedError,
-        ) as error:
-            raise ValueError(f"{path} is truncated or damaged: {error}.") from None
+            return _content(_archive.read(file), path, inputs)
+        except _RefusalError as refusal:
+            raise ValueError(*refusal.args) from None
+        except Exception as error:
+            raise ValueError(f"{path} is truncated or damaged: {error!r}.") from error
+
+
+class _RefusalError(Exception):
+    """The file is sound, but cannot be opened here."""
+
+
+def _content(arrays: dict[str, np.ndarray], path: Any, inputs: Inputs | None) -> Any:
+    manifest = json.loads(arrays["manifest"].tobytes()) if arrays else {}
     if not isinstance(manifest, dict) or manifest.get("format") != _FORMAT:
-        raise ValueError(f"{path} is not a file written by mppca_jax.save.")
-    try:
-        if manifest["version"] > _VERSION:
-            raise ValueError(
-                f"{path} has format version {manifest['version']}, newer than version {_VERSION}, "
-                "which this release reads. Upgrade mppca_jax."
-            )
-        old = manifest["version"] == 1
-        content = _decode(manifest["content"], arrays, old)
-        if not isinstance(content, dict):
-            return content
-        content["job"] = _usable(content["job"], inputs, content["state" if old else "counts"])
-        return _stored_run.restored(_version_1.run(content) if old else content)
-    except (KeyError, TypeError) as error:
-        raise ValueError(f"{path} is damaged: {error!r}.") from None
+        raise _RefusalError(f"{path} is not a file written by mppca_jax.save.")
+    if manifest["version"] > _VERSION:
+        raise _RefusalError(
+            f"{path} has format version {manifest['version']}, newer than version {_VERSION}, "
+            "which this release reads. Upgrade mppca_jax."
+        )
+    old = {1: True, 2: False}[manifest["version"]]
+    content = _decode(manifest["content"], arrays, old)
+    if isinstance(content, Result | MPPCA | GMM):
+        return content
+    content["job"] = _usable(content["job"], inputs, content["state" if old else "counts"])
+    return _stored_run.restored(_version_1.run(content) if old else content)
 
 
 class _Missing:
@@ -95,16 +93,17 @@ class _Missing:
 
 def _usable(job: _steps.Job, inputs: Inputs | None, counts: dict[str, Any]) -> _steps.Job:
     """A stored job, with its inputs whole, if it can go on in this process."""
-    if any(isinstance(leaf, _Missing) for leaf in jax.tree.leaves(job.inputs)):
-        if inputs is None or inputs.dim != job.inputs.dim:
-            raise ValueError(
+    if missing := functions_of(job.inputs):
+        given = [] if inputs is None or inputs.dim != job.inputs.dim else functions_of(inputs)
+        if len(given) != len(missing):
+            raise _RefusalError(
                 "This run's inputs hold a function, which is not stored. Pass the same ones: "
                 "load(path, inputs=...)."
             )
-        job = dataclasses.replace(job, inputs=inputs)
+        job = dataclasses.replace(job, inputs=inputs_as_they_are(with_functions(job.inputs, given)))
     dtype = next(leaf.dtype for name, leaf in counts.items() if name.endswith("nan_example"))
     if dtype != jnp.zeros(()).dtype:
-        raise ValueError(f"This run was made in {dtype}; set jax_enable_x64 as it was then.")
+        raise _RefusalError(f"This run was made in {dtype}; set jax_enable_x64 as it was then.")
     return job
 
 
@@ -171,6 +170,7 @@ def _decode(node: Any, arrays: dict[str, np.ndarray], old: bool) -> Any:
         array = arrays[name]
         if "rows" not in node:
             return array
+        _archive.require_room(node["rows"] * math.prod(array.shape[1:]) * array.itemsize)
         return np.pad(array, [(0, node["rows"] - len(array))] + [(0, 0)] * (array.ndim - 1))
 
     match node:
@@ -194,9 +194,11 @@ def _decode(node: Any, arrays: dict[str, np.ndarray], old: bool) -> Any:
             return {name: decode(item) for name, item in items}
         case {"function": _}:
             return _Missing()
+        case {"class": "Ledger", "fields": fields} if old:
+            return {field: decode(value) for field, value in fields.items()}
         case {"class": name, "fields": fields}:
             if name not in (classes := _classes()):
-                raise ValueError(
+                raise _RefusalError(
                     f"The file uses the method {name!r}; import the module that defines it first."
                 )
             instance: Any = object.__new__(classes[name])

@@ -15,7 +15,8 @@ import numpy as np
 from ..methods import Outcome
 from ..methods._tally import log_prior
 from . import _steps
-from ._run import Ledger, Run
+from ._ledger import Ledger
+from ._run import Run
 from ._stepper import Stepper
 
 _COUNTS = [field.name for field in dataclasses.fields(_steps.Carry) if field.name != "state"]
@@ -29,7 +30,7 @@ def content_of(run: Run) -> dict[str, Any]:
     stepper, done = run._stepper, run.done
     return {
         "job": stepper.job,
-        "ledger": run._ledger,
+        "ledger": run._ledger.stored(),
         "done": done,
         "counts": {name: getattr(stepper.carry, name) for name in _COUNTS},
         "so_far": stepper.outcome(),
@@ -40,7 +41,8 @@ def content_of(run: Run) -> dict[str, Any]:
 
 def restored(content: dict[str, Any]) -> Run:
     job, so_far, pending = content["job"], content["so_far"], content["pending"]
-    ledger: Ledger = content["ledger"]
+    ledger = Ledger.restored(**content["ledger"])
+    _steps.require_memory(dataclasses.replace(job, inputs=None))
     counts = {name: jnp.asarray(content["counts"][name]) for name in _COUNTS}
     state = state_from(job, content["state"])
     if state is None:

@@ -24,22 +24,25 @@ def fields(name: str, stored: dict[str, Any]) -> dict[str, Any]:
     match name:
         case "Result":
             none = np.zeros_like(stored["num_evaluations"])
-            return stored | {"num_gradients": jnp.asarray(none), "route_code": jnp.int32(none)}
+            codes = {"route_code": jnp.int32(none), "_saturated": jnp.int32(none - 1)}
+            return stored | codes | {"num_gradients": jnp.asarray(none)}
         case "Plan":
             return stored | {"multiple": 8, "gradients": False}
         case "Job":
             return stored | {"limit": stored["plan"].budget, "unfolded": False}
-        case "Ledger":
-            # Both are moved out of the ledger by `run`.
-            return stored | {"asked": (stored["asked"], stored["done"])}
+        case "Failures":
+            return stored | {"unknown": None}
     # The option is new in the default method, and so in every subclass of it.
     return {"gradients": True} | stored
 
 
 def run(content: dict[str, Any]) -> dict[str, Any]:
     job, ledger, stored = content["job"], content["ledger"], content["state"]
-    asked, done = ledger.asked
-    x, ledger.asked = asked or (None, None)
+    x, done = ledger["asked"] and ledger["asked"][0], ledger["done"]
+    kept = {
+        name: ledger[name] for name in ("last_told", "errors", "num_retries", "cost_description")
+    }
+    partial = () if ledger["partial"] is None else ledger["partial"]
     batches = stored[".num_batches"]
     counts = {name: stored[f".{name}"] for name in ("num_nan", "nan_example", "nan_log_weight")}
     counts |= {
@@ -68,6 +71,7 @@ def run(content: dict[str, Any]) -> dict[str, Any]:
     pending = None if x is None else (jnp.asarray(x), log_weights)
     return content | {
         "done": done,
+        "ledger": kept | {"rows": range(len(partial)), "margins": partial, "checks": ()},
         "counts": counts,
         "so_far": so_far,
         "pending": pending,
@@ -86,7 +90,7 @@ def _cross_entropy(job: _steps.Job, state: dict[str, Any]) -> Outcome:
     assert isinstance(method, CrossEntropy)
     search = {path.removeprefix(".search."): np.asarray(leaf) for path, leaf in state.items()}
     model = _part(GMM if method.proposal == "gmm" else MPPCA, state, ".search.model")
-    failures = _part(Failures, state, ".tally.failures")
+    failures = _part(Failures, state, ".tally.failures", unknown=None)
     tally: Tally = _part(
         Tally, state, ".tally", failures=failures, forgone=jnp.zeros(2), doubt=jnp.zeros(())
     )

@@ -1,5 +1,6 @@
 """From samples to margins: traced in chunks and over devices, or on the host."""
 
 from ._blackbox import BlackBox, blackbox
+from ._workers import SimulatorDownError
 
-__all__ = ["BlackBox", "blackbox"]
+__all__ = ["BlackBox", "SimulatorDownError", "blackbox"]

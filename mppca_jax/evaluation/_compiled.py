@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from .._compiling import reason
 from ..inputs import Inputs
 from . import _traced
 
-_evaluate, _slopes = eqx.filter_jit(_traced.evaluate), eqx.filter_jit(_traced.slopes)
 # What a check inside a compiled program raises, such as diffrax's `throw=True`.
 _RAISED = (eqx.EquinoxRuntimeError, jax.errors.JaxRuntimeError)
 # A batch that raises is tried in groups of this many, and a group that raises one by one.
@@ -30,7 +30,7 @@ class Compiled:
     def margins(
         self, x: Float[Array, "n dim"], must_run: bool
     ) -> tuple[Any, tuple[tuple[Any, str], ...], int]:
-        """The margins, NaN where a sample raised; those inputs and errors; the repeated calls.
+        """The margins, NaN where a sample raised; those samples and errors; the repeated calls.
 
         Args:
             must_run: pass an error on, since it comes from samples of the prior.
@@ -43,7 +43,7 @@ class Compiled:
             return self._apart(np.asarray(x))
 
     def _evaluate(self, x: Any) -> Array:
-        return jax.block_until_ready(_evaluate(self._cost, self._inputs, x))
+        return _traced.compiled_evaluate(self._cost, self._inputs, x)
 
     def _apart(self, x: np.ndarray) -> tuple[np.ndarray, tuple[tuple[Any, str], ...], int]:
         width = _traced.count_margins(self._cost, self._inputs)
@@ -57,23 +57,14 @@ class Compiled:
                 if len(span) > 1:
                     spans += [range(row, row + 1) for row in span]
                 else:
-                    value = jax.tree.map(
-                        lambda a: a.tolist(), self._inputs(jnp.asarray(x[span[0]]))
-                    )
-                    errors.append((value, f"{type(error).__name__}: {_reason(error)}"))
+                    errors.append((x[span[0]].copy(), f"{type(error).__name__}: {reason(error)}"))
         return margins, tuple(errors), retries
 
     def slopes(self, x: Float[Array, "n dim"], margin: Int[Array, " n"]) -> Float[Array, "n dim"]:
         """The gradients, or zeros if taking them raises."""
         with _quiet(), contextlib.suppress(*_RAISED):
-            return jax.block_until_ready(_slopes(self._cost, self._inputs, x, margin))
+            return _traced.compiled_slopes(self._cost, self._inputs, x, margin)
         return jnp.zeros_like(x)
-
-
-def _reason(error: Exception) -> str:
-    """The line of a long report that says what went wrong."""
-    lines = [line for line in str(error).splitlines() if "Error: " in line] or [str(error)]
-    return lines[-1].split("Error: ")[-1].strip()
 
 
 @contextlib.contextmanager

@@ -30,7 +30,7 @@ def check_margins(shape: tuple[int, ...], dtype: Any) -> None:
 def host_margins(costs: Any, size: int) -> np.ndarray:
     """The costs of `size` samples as a (size, margins) matrix of float64; masked ones are NaN."""
     try:
-        array = np.asanyarray(costs)
+        array = np.asarray(_evened(_unmasked(costs)))
     except ValueError:
         raise CostError("Every sample must have the same number of margins.") from None
     if array.shape[:1] != (size,):
@@ -38,4 +38,41 @@ def host_margins(costs: Any, size: int) -> np.ndarray:
             f"Expected the costs of {size} samples, one per row; got shape {array.shape}."
         )
     check_margins(array.shape[1:], array.dtype)
-    return np.asarray(np.ma.filled(array.astype(float), np.nan)).reshape(size, -1)
+    return array.astype(float).reshape(size, -1)
+
+
+def _unmasked(costs: Any) -> Any:
+    if isinstance(costs, list | tuple):
+        return [cost if type(cost) is float else _unmasked(cost) for cost in costs]
+    if isinstance(costs, np.ma.MaskedArray):
+        return np.ma.filled(costs.astype(float), np.nan) if np.ma.is_masked(costs) else costs.data
+    return costs
+
+
+def _evened(costs: Any) -> Any:
+    """With a single NaN among rows of margins standing for a whole row."""
+    if not isinstance(costs, list) or len({np.shape(row) for row in costs}) < 2:
+        return costs
+    lone = [np.size(row) == 1 and bool(np.all(np.asarray(row) != np.asarray(row))) for row in costs]
+    shape = np.shape(costs[int(np.argmin(lone))])
+    return [np.full(shape, np.nan) if nan else row for row, nan in zip(costs, lone, strict=True)]
+
+
+def assembled(rows: list[np.ndarray], width: int | None) -> np.ndarray:
+    """Each sample's margins as a matrix, where a single NaN stands for a whole row."""
+    margins = np.empty((len(rows), width or 1))
+    for index, row in enumerate(rows):
+        margins[index] = row
+    return margins
+
+
+def width_of(margins: np.ndarray, known: int | None) -> int | None:
+    """The number of margins after seeing these, if that is settled yet."""
+    if margins.shape[1] == 1 and np.isnan(margins).all():
+        return known
+    if known not in (None, margins.shape[1]):
+        raise CostError(
+            f"The cost must always return the same number of margins; got {known} and "
+            f"{margins.shape[1]}."
+        )
+    return margins.shape[1]

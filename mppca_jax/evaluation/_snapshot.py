@@ -1,4 +1,4 @@
-"""Keep a plain function's compiled run from outliving the values that it reads.
+"""Keep a compiled function from outliving the values that it reads, or from freezing its noise.
 
 `jit` knows a function by its identity. A user who changes a global or an attribute and calls
 `estimate` again never asked for `jit`, and would get the old system's probability.
@@ -6,54 +6,148 @@
 
 import hashlib
 import re
+import weakref
+from collections import deque
+from collections.abc import Callable, Iterator
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import ClosedJaxpr, Literal, jaxprs_in_params
 
 from .. import _checks
 from ..inputs import Inputs
+from ..inputs._inputs import each, functions_of, on_device, with_functions
+from ..inputs._named import Named
+from ._margins import CostError
+from ._reach import within_reach
 from ._traced import many_samples
 
+# The marks of the latest functions that were seen to trace the same twice.
+_steady: deque[str] = deque(maxlen=256)
+# For a class of pytree, the values that tracing it changes: logs, not settings.
+_logs: weakref.WeakKeyDictionary[type, set[str]] = weakref.WeakKeyDictionary()
 
-class Snapshot:
-    """A cost that equals another only if it is the same object and still computes the same."""
 
-    def __init__(self, cost: Any, program: str | None) -> None:
-        self._cost, self._identity = (
-            cost,
-            (id(getattr(cost, "__self__", cost)), getattr(cost, "__func__", None), program),
+class _ByIdentity:
+    """Any callable, hashable or not, as a static argument."""
+
+    def __init__(self, function: Any) -> None:
+        self.function = function
+        self._identity = (
+            id(getattr(function, "__self__", function)),
+            getattr(function, "__func__", None),
         )
-        self.batch = getattr(cost, "batch", None)
-
-    def __call__(self, value: Any) -> Any:
-        return self._cost(value)
 
     def __hash__(self) -> int:
         return hash(self._identity)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Snapshot) and self._identity == other._identity
+        return isinstance(other, _ByIdentity) and self._identity == other._identity
 
 
-def as_it_is_now(cost: Any, inputs: Inputs) -> Any:
-    """`cost`, keyed by its present jaxpr. A pytree, such as an Equinox module, needs no key."""
-    if not jax.tree_util.all_leaves([cost]):
-        return cost
-    x = jax.ShapeDtypeStruct((1, inputs.dim), jnp.zeros(()).dtype)
+class Snapshot(eqx.Module):
+    """A function, which `jit` takes for another only if both still compute the same."""
+
+    held: Any
+    mark: str | None = eqx.field(static=True)
+
+    @property
+    def function(self) -> Any:
+        return self.held.function if isinstance(self.held, _ByIdentity) else self.held
+
+    @property
+    def batch(self) -> Any:
+        return getattr(self.function, "batch", None)
+
+    def __call__(self, value: Any) -> Any:
+        return self.function(value)
+
+
+def as_it_is_now(cost: Any, inputs: Inputs) -> Snapshot:
+    inputs = on_device(inputs)
+
+    def trace() -> ClosedJaxpr:
+        values = jax.eval_shape(lambda x: each(inputs, x), _like((1, inputs.dim)))
+        return jax.make_jaxpr(lambda values: many_samples(cost, values))(values)
+
+    return _snapshot(cost, trace, "The cost")
+
+
+def inputs_as_they_are(inputs: Inputs) -> Inputs:
+    argument = _like(() if isinstance(inputs.transform, Named) else (inputs.dim,))
+
+    def snapshot(function: Any) -> Snapshot:
+        function = function.function if isinstance(function, Snapshot) else function
+        return _snapshot(
+            function,
+            lambda: jax.make_jaxpr(lambda z: function(z))(argument),
+            "A function among the inputs",
+        )
+
+    return with_functions(inputs, [snapshot(function) for function in functions_of(inputs)])
+
+
+def _like(shape: tuple[int, ...]) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(float))
+
+
+def _snapshot(function: Any, trace: Callable[[], ClosedJaxpr], name: str) -> Snapshot:
+    """A plain function is marked by its program, and a pytree by what its code can read.
+
+    So an Equinox module is not traced again for new values of its arrays.
+    """
+    is_tree = not jax.tree_util.all_leaves([function])
+    held, before = function if is_tree else _ByIdentity(function), {}
+    if is_tree:
+        before = _settings(function)
+        if not before or _digest(before) in _steady:
+            return Snapshot(held, _digest(before))
     try:
-        values = jax.eval_shape(jax.vmap(inputs.__call__), x)
-        traced = jax.make_jaxpr(lambda values: many_samples(cost, values))(values)
+        program = trace()
     except Exception:  # the run traces it again, and explains the fault
-        return Snapshot(cost, None)
-    digest = hashlib.sha256(re.sub(r"0x[0-9a-f]+", "", str(traced)).encode())
-    for constant in traced.consts:
-        if _checks.is_traced(constant):
-            digest.update(str(id(constant)).encode())
-        else:
-            is_key = jnp.issubdtype(constant.dtype, jax.dtypes.prng_key)
-            digest.update(
-                np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes()
-            )
-    return Snapshot(cost, digest.hexdigest())
+        return Snapshot(held, _digest(before))
+    numbers = _digest(*_numbers(program))
+    tracers = [id(constant) for constant in program.consts if _checks.is_traced(constant)]
+    mark = _digest(re.sub(r"0x[0-9a-f]+", "", str(program)), numbers, tracers)
+    if mark not in _steady and _digest(*_numbers(trace())) != numbers:
+        raise CostError(
+            f"{name} computes something else each time that it is traced, as it does if it draws "
+            "from NumPy's or Python's generator. JAX would freeze one draw for all samples. Make "
+            "the noise one more input, or pass mj.blackbox(cost) to run it as plain Python."
+        )
+    if is_tree:
+        changed = dict(before.items() ^ _settings(function).items())
+        _logs.setdefault(type(function), set()).update(changed)
+        mark = _digest(_settings(function))
+    if mark not in _steady:
+        _steady.append(mark)
+    return Snapshot(held, mark)
+
+
+def _settings(tree: Any) -> dict[str, str]:
+    found = within_reach(eqx.filter(tree, eqx.is_array, inverse=True))
+    return {path: mark for path, mark in found.items() if path not in _logs.get(type(tree), ())}
+
+
+def _numbers(program: Any) -> Iterator[bytes]:
+    """Every constant and literal of a program, which its text shows only in part."""
+    jaxpr = getattr(program, "jaxpr", program)
+    atoms = [*jaxpr.outvars, *(atom for eqn in jaxpr.eqns for atom in eqn.invars)]
+    values = [*getattr(program, "consts", ()), *(a.val for a in atoms if isinstance(a, Literal))]
+    for value in (value for value in values if not _checks.is_traced(value)):
+        is_key = isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+        with _checks.outside_traces():
+            yield np.asarray(jax.random.key_data(value) if is_key else value).tobytes()
+    for eqn in jaxpr.eqns:
+        for inner in jaxprs_in_params(eqn.params):
+            yield from _numbers(inner)
+
+
+def _digest(*parts: Any) -> str:
+    digest = hashlib.sha256()
+    for part in parts:
+        digest.update(part if isinstance(part, bytes) else repr(part).encode())
+    return digest.hexdigest()

@@ -14,6 +14,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float, Int
 
 from .. import _checks
+from .._compiling import bounded_jit
 from ..inputs import Inputs
 from ._margins import CostError, check_margins
 from ._unfolding import unfolded
@@ -114,7 +115,7 @@ def _takes_a_batch(cost: Any, inputs: Inputs, x: jax.ShapeDtypeStruct) -> bool:
         return False
 
 
-@eqx.filter_jit
+@bounded_jit
 def inspect(cost: Any, inputs: Inputs, gradients: bool, parts: range) -> tuple[int, bool, bool]:
     """The number of margins, whether `gradients` can be had, and whether the cost is unfolded.
 
@@ -202,3 +203,6 @@ def slopes(
         return pull(jax.nn.one_hot(margin, margins.shape[1], dtype=x.dtype))[0]
 
     return _by_chunks(chunk, (cost, inputs), (x, margin), mesh, _gradients_at_once(cost, inputs))
+
+
+compiled_evaluate, compiled_slopes = bounded_jit(evaluate), bounded_jit(slopes)

@@ -43,7 +43,7 @@ class _Reader:
 
     def _value(self, atom: Any) -> Array:
         if isinstance(atom, Literal):
-            return jnp.asarray(atom.val, atom.aval.dtype)
+            return jnp.asarray(atom.val, atom.aval.dtype)  # pyright: ignore[reportAttributeAccessIssue]
         return jnp.asarray(self._values[atom])
 
     def parts(self, atom: Any, sign: int) -> Array:

@@ -1,13 +1,18 @@
 """The correlation of a Gaussian copula, from the kinds of correlation that users have."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 GRID = np.arange(-9 * 256, 9 * 256 + 1) / 256
+EDGES = (GRID[1:] + GRID[:-1]) / 2
 _TERMS = 100
+_TOLERANCE = 1e-4
+_ANGLES, _EXACT_STEPS = 2000, 32
+# The z at which a variable steps, and its values between them.
+Steps = tuple[np.ndarray, np.ndarray]
 
 
 def as_matrix(correlation: Any, labels: Sequence[str]) -> np.ndarray:
@@ -59,32 +64,21 @@ def cholesky(matrix: np.ndarray, description: str) -> np.ndarray:
 
 
 def to_copula(
-    matrix: np.ndarray, values: np.ndarray, kind: str, labels: Sequence[str]
+    matrix: np.ndarray, steps: Sequence[Steps], kind: str, labels: Sequence[str]
 ) -> np.ndarray:
     """The copula's correlation that gives these Pearson (Nataf) or Spearman correlations.
 
-    `values` holds each variable on `GRID`. By Mehler's formula, variables with Hermite
-    coefficients a and b have correlation sum_k a_k b_k r^k when their normals have correlation r.
+    By Mehler's formula, variables with Hermite coefficients a and b have correlation
+    sum_k a_k b_k r^k when their normals have correlation r. If both have jumps, the series is too
+    slow near r = 1, and the pair is integrated instead.
     """
-    density = stats.norm.pdf(GRID) / stats.norm.pdf(GRID).sum()
-    if kind == "spearman":
-        values = np.stack([_mid_ranks(column, density) for column in values.T], axis=1)
-    values = values - density @ values
-    variance = density @ values**2
     rows, columns = np.nonzero(np.triu(matrix, 1))
-    far = (density * (np.abs(GRID) > 8)) @ values**2
+    jumps, coefficients = {}, np.zeros((1 + _TERMS, len(matrix)))
+    shared = np.array(list(_hermite(EDGES)))
     for index in np.union1d(rows, columns):
-        if not far[index] < 1e-3 * variance[index]:
-            raise ValueError(
-                f"{labels[index]} has no finite, positive variance, so its Pearson correlation is "
-                "undefined; give a Spearman correlation."
-            )
-    hermite = [np.ones_like(GRID), GRID]
-    for k in range(1, _TERMS):
-        hermite.append((GRID * hermite[k] - np.sqrt(k) * hermite[k - 1]) / np.sqrt(k + 1))
-    coefficients = (
-        np.array(hermite) @ (density[:, None] * values) / np.sqrt(np.maximum(variance, 1e-300))
-    )
+        edges, rises = jumps[index] = _standardised(steps[index], kind, labels[index])
+        terms = shared if edges is EDGES else _hermite(edges)
+        coefficients[1:, index] = [term @ rises for term in terms]
     series, wanted = coefficients[:, rows] * coefficients[:, columns], matrix[rows, columns]
 
     def achieved(r: np.ndarray) -> np.ndarray:
@@ -92,22 +86,76 @@ def to_copula(
 
     direction = np.where(series[1] < 0, -1.0, 1.0)  # a user's transform may be falling
     low, high = -direction, direction
-    for pair in np.flatnonzero((wanted < achieved(low)) | (wanted > achieved(high))):
-        raise ValueError(
-            f"{labels[rows[pair]]} and {labels[columns[pair]]} cannot have a {kind} correlation of "
-            f"{wanted[pair]:g}: their distributions allow {achieved(low)[pair]:.3f} to "
-            f"{achieved(high)[pair]:.3f}."
-        )
+    least, most = achieved(low), achieved(high)
     for _ in range(40):
         middle = (low + high) / 2
         short = achieved(middle) < wanted
         low, high = np.where(short, middle, low), np.where(short, high, middle)
+    rest = np.sqrt(np.maximum(1 - np.sum(coefficients**2, axis=0), 0))
+    for pair in np.flatnonzero(rest[rows] * rest[columns] * np.abs(low) ** _TERMS > _TOLERANCE):
+        normal, own = _integrated(jumps[rows[pair]], jumps[columns[pair]])
+        order = slice(None, None, int(direction[pair]))
+        low[pair] = np.interp(wanted[pair], own[order], normal[order])
+        least[pair], most[pair] = own.min(), own.max()
+    for pair in np.flatnonzero((wanted < least) | (wanted > most)):
+        raise ValueError(
+            f"{labels[rows[pair]]} and {labels[columns[pair]]} cannot have a {kind} correlation of "
+            f"{wanted[pair]:g}: their distributions allow {least[pair]:.3f} to {most[pair]:.3f}."
+        )
     converted = np.eye(len(matrix))
     converted[rows, columns] = converted[columns, rows] = low
     return converted
 
 
-def _mid_ranks(values: np.ndarray, density: np.ndarray) -> np.ndarray:
-    _, groups = np.unique(values, return_inverse=True)
-    masses = np.bincount(groups, density)
-    return (np.cumsum(masses) - masses / 2)[groups]
+def _standardised(steps: Steps, kind: str, label: str) -> Steps:
+    """The edges, and the rise at each in standard deviations of the variable or of its rank."""
+    edges, values = steps
+    bounds = np.concatenate([[-np.inf], edges, [np.inf]])
+    masses = np.where(
+        bounds[1:] < 0, np.diff(special.ndtr(bounds)), -np.diff(special.ndtr(-bounds))
+    )
+    if kind == "spearman":
+        _, groups = np.unique(values, return_inverse=True)
+        totals = np.bincount(groups, masses)
+        values = (np.cumsum(totals) - totals / 2)[groups]
+    with np.errstate(all="ignore"):
+        squares = masses * (values - masses @ values) ** 2
+    if not np.sum(squares[(bounds[:-1] > 8) | (bounds[1:] < -8)]) < 1e-3 * np.sum(squares):
+        raise ValueError(
+            f"{label} has no finite, positive variance, so its Pearson correlation is undefined; "
+            "give a Spearman correlation."
+        )
+    rises, near = np.diff(values) / np.sqrt(np.sum(squares)), np.abs(edges) < GRID[-1]
+    return (edges, rises) if near.all() else (edges[near], rises[near])
+
+
+def _hermite(edges: np.ndarray) -> Iterator[np.ndarray]:
+    """The Hermite coefficients of a unit step at each edge, from the first on."""
+    before, term = np.zeros_like(edges), stats.norm.pdf(edges)
+    for k in range(1, _TERMS + 1):
+        yield term / np.sqrt(k)
+        before, term = term, (edges * term - np.sqrt(k - 1) * before) / np.sqrt(k)
+
+
+def _integrated(first: Steps, second: Steps) -> tuple[np.ndarray, np.ndarray]:
+    """Correlations of the normals, and those of two staircases at each (Plackett 1954)."""
+    (x, rises), (y, other_rises) = _coarse(*first), _coarse(*second)
+    angles = np.linspace(-np.pi / 2, np.pi / 2, _ANGLES + 1)
+    squares, products = (x[:, None] ** 2 + y**2) / 2, np.outer(x, y)
+    slopes = [
+        rises @ np.exp((products * np.sin(angle) - squares) / np.cos(angle) ** 2) @ other_rises
+        for angle in (angles[1:] + angles[:-1]) / 2
+    ]
+    total = np.cumsum([0, *slopes]) / (2 * _ANGLES)
+    return np.sin(angles), total - total[_ANGLES // 2]
+
+
+def _coarse(edges: np.ndarray, rises: np.ndarray) -> Steps:
+    """The largest steps as they are, and the rest pooled with their neighbours."""
+    sizes, bins = np.abs(rises), np.floor(16 * edges)
+    largest = np.argsort(-sizes * stats.norm.pdf(edges))[:_EXACT_STEPS]
+    bins[largest] = 1000 + np.arange(len(largest))
+    groups = np.unique(bins, return_inverse=True)[1]
+    totals = np.bincount(groups, sizes)
+    places = np.bincount(groups, sizes * edges)[totals > 0] / totals[totals > 0]
+    return places, np.bincount(groups, rises)[totals > 0]

@@ -1,7 +1,6 @@
 """`Inputs`: named marginals joined by a Gaussian copula."""
 
 import math
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal, Self
 
@@ -9,40 +8,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from .. import _checks
+from .._compiling import in_float64
 from .._numerics import matmul
-from . import _copula, _scipy
-from ._marginals import Continuous, Custom, Discrete
-
-
-class Named(eqx.Module):
-    """Marginal maps applied to their columns, and the results laid out by name or as a vector."""
-
-    blocks: tuple[tuple[Continuous | Discrete | Custom, Int[Array, " n"]], ...]
-    constants: tuple[Array | None, ...]
-    # For each entry: its name, its shape, and whether it takes whole numbers.
-    layout: tuple[tuple[str, tuple[int, ...], bool], ...] = eqx.field(static=True)
-    as_vector: bool = eqx.field(static=True)
-
-    def random_values(self, z: Float[Array, " dim"]) -> Float[Array, " dim"]:
-        order = jnp.argsort(jnp.concatenate([columns for _, columns in self.blocks]))
-        return jnp.concatenate([block(z[columns]) for block, columns in self.blocks])[order]
-
-    def __call__(self, z: Float[Array, " dim"]) -> Any:
-        flat, values, start = self.random_values(z), {}, 0
-        if self.as_vector and all(constant is None for constant in self.constants):
-            return flat
-        for (name, shape, whole), constant in zip(self.layout, self.constants, strict=True):
-            if constant is None:
-                value = flat[start : start + math.prod(shape)].reshape(shape)
-                values[name], start = value.astype(int) if whole else value, start + value.size
-            else:
-                values[name] = constant
-        if self.as_vector:
-            return jnp.concatenate([value.astype(z.dtype).ravel() for value in values.values()])
-        return values
+from . import _copula, _ranges, _scipy
+from ._marginals import Custom, Discrete
+from ._named import Named, entries_of, named
 
 
 class Inputs(eqx.Module):
@@ -76,26 +49,20 @@ class Inputs(eqx.Module):
             self.transform, self.dim, self.cholesky = marginals.function, marginals.dim, None
             self.variables = (("x", (self.dim,)),)
             return
-        named = _tabulated(marginals)
-        entries = zip(named.layout, named.constants, strict=True)
-        self.variables = tuple(
-            (name, shape) for (name, shape, _), constant in entries if constant is None
+        entries = entries_of(marginals)
+        self.variables = tuple((entry.name, entry.shape) for entry in entries if entry.is_random)
+        self.dim, names = (
+            sum(math.prod(shape) for _, shape in self.variables),
+            labels(self.variables),
         )
-        self.transform, self.dim = named, sum(math.prod(shape) for _, shape in self.variables)
-        self.cholesky = None
-        if correlation is not None:
-            names = labels(self.variables)
-            matrix = _copula.as_matrix(correlation, names)
-            factor = _copula.cholesky(matrix, "correlation")
-            if correlation_kind != "copula":
-                with jax.ensure_compile_time_eval():
-                    grid = jnp.tile(jnp.asarray(_copula.GRID)[:, None], (1, self.dim))
-                    values = np.asarray(jax.vmap(named.random_values)(grid), float)
-                matrix = _copula.to_copula(matrix, values, correlation_kind, names)
-                factor = _copula.cholesky(
-                    matrix, f"The copula for this {correlation_kind} correlation"
-                )
-            self.cholesky = jnp.asarray(factor)
+        matrix = None if correlation is None else _copula.as_matrix(correlation, names)
+        tied = np.zeros(self.dim, bool) if matrix is None else np.count_nonzero(matrix, axis=1) > 1
+        self.transform = laid_out = named(entries, tied, isinstance(marginals, list | tuple))
+        factor: Any = None if matrix is None else _copula.cholesky(matrix, "correlation")
+        if matrix is not None and correlation_kind != "copula":
+            matrix = _copula_for(laid_out, matrix, correlation_kind, names)
+            factor = _copula.cholesky(matrix, f"The copula for this {correlation_kind} correlation")
+        self.cholesky = factor
 
     @classmethod
     def from_transform(cls, function: Callable[[Array], Any] | None, dim: int) -> Self:
@@ -111,8 +78,9 @@ class Inputs(eqx.Module):
             raise ValueError(
                 f"u must have shape ({self.dim},); got {u.shape}. Use jax.vmap for a batch."
             )
-        z = u if self.cholesky is None else matmul(self.cholesky.astype(u.dtype), u)
-        return z if self.transform is None else self.transform(z)
+        held = on_device(self)
+        z = u if held.cholesky is None else matmul(held.cholesky.astype(u.dtype), u)
+        return z if held.transform is None else held.transform(z)
 
     def sample(self, key: PRNGKeyArray, num_samples: int) -> Any:
         """Independent samples in the user's variables, along a first axis."""
@@ -143,89 +111,52 @@ def labels(variables: Sequence[tuple[str, tuple[int, ...]]]) -> list[str]:
     ]
 
 
-def _tabulated(marginals: Any) -> Named:
-    as_vector = isinstance(marginals, list | tuple)
-    if not (as_vector or isinstance(marginals, Mapping)):
-        raise TypeError(f"marginals must be a dict or a list of distributions; got {marginals!r}.")
-    entries = {f"x[{i}]": value for i, value in enumerate(marginals)} if as_vector else marginals
-    # An object that is used many times is tabulated once.
-    made: dict[int, tuple[Any, tuple[int, ...], list[int]]] = {}
-    layout, constants, dim = [], [], 0
-    for name, value in entries.items():
-        if not isinstance(name, str):
-            raise TypeError(f"The names of inputs must be strings; got {name!r}.")
-        try:
-            if id(value) not in made:
-                made[id(value)] = (*_marginal(value), [])
-        except (TypeError, ValueError) as error:
-            raise type(error)(f"Input {name!r} cannot be used: {error}.") from None
-        marginal, shape, columns = made[id(value)]
-        fixed = isinstance(marginal, jax.Array)
-        whole = isinstance(marginal, tuple) and bool(np.all(marginal[0] % 1 == 0))
-        layout.append((name, shape, whole))
-        constants.append(marginal if fixed else None)
-        if not fixed:
-            columns.extend(range(dim, dim + math.prod(shape)))
-            dim += math.prod(shape)
-    if dim == 0:
-        raise ValueError("marginals must hold at least one random input.")
-    return Named(_blocks(list(made.values())), tuple(constants), tuple(layout), as_vector)
+def functions_of(inputs: Inputs) -> list[Any]:
+    """The user's own functions among the inputs."""
+    if isinstance(inputs.transform, Named):
+        return [block.function for block, _ in inputs.transform.blocks if isinstance(block, Custom)]
+    return [] if inputs.transform is None else [inputs.transform]
 
 
-def _marginal(value: Any) -> tuple[Any, tuple[int, ...]]:
-    """A table, a discrete table, a `Custom` or a constant; and its shape."""
-    if _scipy.is_unfrozen(value):
-        name = getattr(value, "name", None) or value.__name__
-        raise TypeError(
-            f"the distribution is not frozen; give it its parameters, as in {name}(...)"
-        )
-    if _scipy.is_distribution(value):
-        tabulate = _scipy.discrete_table if _scipy.is_discrete(value) else _scipy.continuous_table
-        return tabulate(value), _scipy.shape_of(value)
-    if callable(value):
-        try:
-            shape = jax.eval_shape(value, jnp.zeros(())).shape
-        except jax.errors.JAXTypeError:
-            raise TypeError("JAX cannot trace it; write it with jax.numpy") from None
-        if shape != ():
-            raise ValueError(
-                "a function must map one number to one number; see Inputs.from_transform"
-            )
-        return Custom(value), ()
-    if not isinstance(value, jax.Array) and np.asarray(value).dtype.kind not in "biuf":
-        raise TypeError(
-            f"expected a univariate SciPy distribution, a number or a function; got {value!r}. "
-            "For dependent inputs, give their marginals and a correlation"
-        )
-    return jnp.asarray(value), np.shape(value)
+def with_functions(inputs: Inputs, functions: Sequence[Any]) -> Inputs:
+    return eqx.tree_at(functions_of, inputs, list(functions)) if functions else inputs
 
 
-def _blocks(made: list[tuple[Any, tuple[int, ...], list[int]]]) -> tuple:
-    """One block for all continuous variables, and one for each other distinct marginal."""
-    blocks, tables, rows, continuous = [], [], [], []
-    for marginal, shape, columns in made:
-        own_rows = np.arange(len(columns)) % math.prod(shape)
-        if isinstance(marginal, np.ndarray):
-            rows.extend(len(tables) + own_rows)
-            tables.extend(marginal)
-            continuous.extend(columns)
-        elif isinstance(marginal, tuple):
-            blocks.append(
-                (Discrete(*map(jnp.asarray, (*marginal, own_rows))), jnp.asarray(columns))
-            )
-        elif isinstance(marginal, Custom):
-            blocks.append((marginal, jnp.asarray(columns)))
-    if tables:
-        distinct, renumbered = np.unique(tables, axis=0, return_inverse=True)
-        precision, middle = jnp.finfo(jnp.zeros(()).dtype), len(_scipy.GRID) // 2
-        low, high = (distinct[:, middle + side * _scipy.STEPS_PER_UNIT] for side in (-1, 1))
-        if np.any(high - low < 200 * precision.eps * np.abs(high)):
-            warnings.warn(
-                f"An input varies too little about its mean for {precision.dtype} to resolve. Give "
-                "its deviation from the mean instead, or enable jax_enable_x64.",
-                stacklevel=5,
-            )
-        distinct = np.clip(distinct, float(precision.min) / 8, float(precision.max) / 8)
-        block = Continuous(jnp.asarray(distinct), jnp.asarray(renumbered.ravel()[rows]))
-        blocks.append((block, jnp.asarray(continuous)))
-    return tuple(blocks)
+def on_device(inputs: Inputs) -> Inputs:
+    """With JAX arrays in place of the exact tables, or an error if those cannot hold them."""
+    if not any(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(inputs)):
+        return inputs
+    if isinstance(inputs.transform, Named):
+        _ranges.require_range(inputs.transform)
+    return jax.tree.map(_ranges.narrowed, inputs)
+
+
+def each(inputs: Inputs, x: Float[Array, "n dim"]) -> Any:
+    return jax.vmap(inputs)(x)
+
+
+def exact_values(inputs: Inputs, x: Any) -> Any:
+    """Samples in the user's variables, as NumPy arrays of 64 bits whatever JAX's setting."""
+    if inputs.transform is None:
+        return np.array(x, float)
+    if (values := in_float64(each, inputs, np.asarray(x, float))) is None:
+        values = each(inputs, jnp.asarray(x))
+    wide = {"f": np.float64, "i": np.int64}
+    return jax.tree.map(lambda leaf: np.asarray(leaf, wide.get(leaf.dtype.kind)), values)
+
+
+def _on_grid(named: Named, z: Array) -> Array:
+    dim = sum(len(columns) for _, columns in named.blocks)
+    return jax.vmap(lambda z: named.random_values(jnp.full(dim, z)))(z)
+
+
+def _copula_for(named: Named, matrix: np.ndarray, kind: str, names: list[str]) -> np.ndarray:
+    if (values := in_float64(_on_grid, named, _copula.GRID)) is None:
+        with jax.ensure_compile_time_eval():
+            values = _on_grid(jax.tree.map(_ranges.narrowed, named), jnp.asarray(_copula.GRID))
+    steps = [(_copula.EDGES, column) for column in np.asarray(values, float).T]
+    for block, columns in named.blocks:
+        if isinstance(block, Discrete):
+            for row, column in zip(block.rows, columns, strict=True):
+                steps[column] = np.asarray(block.edges[row]), np.asarray(block.values[row], float)
+    return _copula.to_copula(matrix, steps, kind, names)

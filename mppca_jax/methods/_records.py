@@ -6,12 +6,17 @@ from typing import Any, Self
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .. import _random
 
 _MAX_STORED_FAILURES = 16_384
 _MAX_STORED_NUMBERS = 8_000_000
+
+
+def nan_margin(like: Array) -> float:
+    """What a method gets in place of NaN. Every other margin is at most half as far from 0."""
+    return -float(jnp.finfo(like.dtype).max) / 8
 
 
 class History(eqx.Module):
@@ -82,19 +87,20 @@ class Failures(eqx.Module):
 
     Attributes:
         margin: the index of each sample's least margin.
+        unknown: whether a sample is a failure only because a margin was NaN.
     """
 
     x: Float[Array, "groups batch dim"]
     log_weights: Float[Array, "groups batch"]
     margin: Int[Array, "groups batch"]
+    unknown: Bool[Array, "groups batch"] | None = None
 
     @classmethod
     def empty(cls, batch_size: int, dim: int, max_batches: int) -> Self:
         slots = min(_MAX_STORED_FAILURES, _MAX_STORED_NUMBERS // dim)
         shape = (max(min(-(-slots // batch_size), max_batches), 1), batch_size)
-        return cls(
-            jnp.zeros((*shape, dim)), jnp.full(shape, -jnp.inf, float), jnp.zeros(shape, int)
-        )
+        none = jnp.full(shape, -jnp.inf, float)
+        return cls(jnp.zeros((*shape, dim)), none, jnp.zeros(shape, int), jnp.zeros(shape, bool))
 
     def resized(self, slots: tuple[int, ...]) -> Self:
         """The first slots in another shape, padded with empty ones if there are too few."""
@@ -107,9 +113,12 @@ class Failures(eqx.Module):
                 *slots, *rows.shape[1:]
             )
 
-        return type(self)(
-            resize(self.x, 0), resize(self.log_weights, -jnp.inf), resize(self.margin, 0)
-        )
+        tables = self.x, self.log_weights, self.margin, self._unknown
+        return type(self)(*map(resize, tables, (0, -jnp.inf, 0, False)))
+
+    @property
+    def _unknown(self) -> Array:
+        return jnp.zeros(self.margin.shape, bool) if self.unknown is None else self.unknown
 
     def add(
         self, key: PRNGKeyArray, turn: Array, x: Array, margins: Array, log_weights: Array
@@ -121,10 +130,12 @@ class Failures(eqx.Module):
         chance = jnp.exp(log_weights - jnp.where(jnp.isfinite(total), total, 0))
         wins = _random.uniform(key, chance.shape) < chance
         margin = jnp.argmin(margins, axis=1).astype(int)
+        unknown = jnp.min(jnp.where(margins == nan_margin(margins), 1, margins), axis=1) > 0
         return type(self)(
             _with_row(self.x, group, jnp.where(wins[:, None], x, self.x[group])),
             _with_row(self.log_weights, group, total),
             _with_row(self.margin, group, jnp.where(wins, margin, self.margin[group])),
+            _with_row(self._unknown, group, jnp.where(wins, unknown, self._unknown[group])),
         )
 
 

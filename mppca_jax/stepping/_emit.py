@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 from ._graph import Node
 
-_WORK = {"sin": 20, "cos": 20, "pow": 40, "constant": 0, "input": 0, "parameter": 0}
+_WORK = {"wrap": 50, "sin": 20, "cos": 20, "pow": 40, "constant": 0, "input": 0, "parameter": 0}
 _NEVER_REPEATED = ("div", "sqrt", "pow", "exp", "log")  # by XLA's own choice
 _WORTH_STORING = 45
 

@@ -1,6 +1,7 @@
 """The batched time loop around a scalarised step."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -23,8 +24,8 @@ def rollout(
     inputs: Float[Array, "batch time input"],
     *,
     substeps: int = 1,
-    observe: Callable[[Array], Array] | None = None,
-) -> Float[Array, "batch time ..."]:
+    observe: Callable[[Array], Any] | None = None,
+) -> Any:
     """Advance a batch of simulations, several times faster on a CPU than `vmap` of a `scan`.
 
     The step is traced once and evaluated with each component of the state as its own array.
@@ -37,7 +38,8 @@ def rollout(
         states: the initial states.
         inputs: one row of inputs per sample and time.
         substeps: the steps taken with each row of `inputs`.
-        observe: what to record of the state after each row; by default, all of it.
+        observe: what to record of the state after each row, as an array or any pytree of
+            them; by default, all of it. Each array gains the axes (batch, time).
     """
     states, inputs = jnp.asarray(states), jnp.asarray(inputs)
     if states.ndim != 2 or inputs.ndim != 3 or len(states) != len(inputs):
@@ -62,7 +64,9 @@ def rollout(
         return jnp.pad(array, padding, mode="edge").reshape(count, size, *array.shape[1:])
 
     records = lax.map(lambda chunk: advance(*chunk), (chunks(states), chunks(inputs)))
-    return records.reshape(count * size, *records.shape[2:])[: len(states)]
+    return jax.tree.map(
+        lambda leaf: leaf.reshape(count * size, *leaf.shape[2:])[: len(states)], records
+    )
 
 
 def plain_rollout(
@@ -70,11 +74,11 @@ def plain_rollout(
     state: Float[Array, " state"],
     inputs: Float[Array, "time input"],
     substeps: int,
-    observe: Callable[[Array], Array],
-) -> Float[Array, "time ..."]:
+    observe: Callable[[Array], Any],
+) -> Any:
     """What `rollout` computes, for one sample and with no transformation."""
 
-    def block(state: Array, row: Array) -> tuple[Array, Array]:
+    def block(state: Array, row: Array) -> tuple[Array, Any]:
         state = lax.fori_loop(0, substeps, lambda _, state: step(state, row), state)
         return state, observe(state)
 
@@ -83,7 +87,7 @@ def plain_rollout(
 
 def _scalar_loop(
     step: Callable, observe: Callable, states: Array, inputs: Array, substeps: int
-) -> Callable[[Array, Array], Array]:
+) -> Callable[[Array, Array], Any]:
     graph = Graph()
     specs = [jax.ShapeDtypeStruct(array.shape[-1:], array.dtype) for array in (states, inputs)]
     for spec in specs:
@@ -92,12 +96,14 @@ def _scalar_loop(
         np.array([graph.add("input", spec.dtype, tag=object()) for _ in range(spec.size)])
         for spec in specs
     )
-    traced = jax.make_jaxpr(step)(*specs)
+    # JAX would trace `step` itself only once, and miss a global that has changed since.
+    traced = jax.make_jaxpr(lambda *arguments: step(*arguments))(*specs)
     if [(aval.shape, aval.dtype) for aval in traced.out_avals] != [(specs[0].shape, states.dtype)]:
         raise ValueError(f"step must return one array like its state; got {traced.out_avals}.")
     (stepped,) = scalarize(graph, traced, [state_nodes, input_nodes])
-    (observed,) = scalarize(graph, jax.make_jaxpr(observe)(specs[0]), [state_nodes])
-    records: list[Node] = list(observed.flat)
+    watched, shapes = jax.make_jaxpr(lambda state: observe(state), return_shape=True)(specs[0])
+    observed = scalarize(graph, watched, [state_nodes])
+    records: list[Node] = [node for leaf in observed for node in leaf.flat]
 
     live: list[int] = []
     while True:
@@ -108,7 +114,7 @@ def _scalar_loop(
         live = wanted
     carried, updates = list(state_nodes[live]), list(stepped[live])
 
-    def advance(states: Array, inputs: Array) -> Array:
+    def advance(states: Array, inputs: Array) -> Any:
         first = states[:, 0]
         one = ((first == first) | (first != first)).astype(jnp.float32)
 
@@ -116,12 +122,17 @@ def _scalar_loop(
             known = dict(zip([*carried, *input_nodes], [*state, *row], strict=True))
             return evaluate(graph.needed_for(outputs), outputs, known, one)
 
-        def block(state: list[Array], given: Array) -> tuple[list[Array], Array]:
+        def block(state: list[Array], given: Array) -> tuple[list[Array], list[Array]]:
             row = list(given)
             state = lax.fori_loop(0, substeps, lambda _, state: run(updates, state, row), state)
-            return state, jnp.stack(run(records, state, row))
+            values = iter(run(records, state, row))
+            return state, [jnp.stack([next(values) for _ in leaf.flat]) for leaf in observed]
 
         _, history = lax.scan(block, [states[:, i] for i in live], jnp.moveaxis(inputs, 0, -1))
-        return jnp.moveaxis(history, -1, 0).reshape(*inputs.shape[:2], *observed.shape)
+        leaves = [
+            jnp.moveaxis(path, -1, 0).reshape(*inputs.shape[:2], *leaf.shape)
+            for path, leaf in zip(history, observed, strict=True)
+        ]
+        return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
 
     return advance

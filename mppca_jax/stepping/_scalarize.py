@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Literal
 
-from . import _trigonometry
+from . import _elementary
 from ._graph import Graph, Node
 
 MAX_ELEMENTS = 512
@@ -131,11 +131,13 @@ def _by_rule(graph: Graph, equation: Any, operands: list[np.ndarray]) -> Any:
 def _elementwise(graph: Graph, equation: Any, *args: Node) -> Node:
     name, dtype = equation.primitive.name, equation.outvars[0].aval.dtype
     if name in ("sin", "cos") and dtype == np.float32:
-        return graph.apply(name, getattr(_trigonometry, name), dtype, *args)
-    if name == "pow" and args[1].op == "constant" and args[1].payload % 1 and dtype == np.float32:
-        # XLA calls a scalar powf, but vectorises exp and log.
-        power = float(args[1].payload)
-        return graph.apply(name, lambda x: jnp.exp(power * jnp.log(x)), dtype, args[0], tag=power)
+        angle = graph.apply("wrap", _elementary.wrapped, dtype, *args)
+        return graph.apply(name, getattr(_elementary, name), dtype, angle)
+    fixed = name == "pow" and args[1].op == "constant" and np.isfinite(args[1].payload)
+    if fixed and args[1].payload % 1 and dtype == np.float32:
+        exponent = float(args[1].payload)
+        function = functools.partial(_elementary.power, exponent)
+        return graph.apply(name, function, dtype, args[0], tag=exponent)
     function = functools.partial(equation.primitive.bind, **equation.params)
     return graph.apply(name, function, dtype, *args, tag=repr(equation.params))
 

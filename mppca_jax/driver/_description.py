@@ -1,0 +1,50 @@
+"""Describe a cost by its names and numbers. Stored checkpoints hold these digests."""
+
+import dataclasses
+import functools
+import hashlib
+import inspect
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..evaluation._snapshot import Snapshot
+
+
+def describe(value: Any) -> str:
+    """A digest of the names and numbers that define a cost.
+
+    It leaves out a function's code, so that a simulator that crashed can be mended and resumed.
+    """
+    return hashlib.sha256(repr(_parts(value, 2)).encode()).hexdigest()
+
+
+def _parts(value: Any, depth: int) -> Any:
+    value = value.function if isinstance(value, Snapshot) else value
+    if isinstance(value, bool | int | float | str | None):
+        return value
+    if eqx.is_array(value) and not jnp.issubdtype(value.dtype, jax.dtypes.extended):
+        # Six digits, since tables made by other library versions differ in their last bits.
+        return [f"{number:.6g}" for number in np.asarray(value).ravel()[:: value.size // 5000 + 1]]
+    if isinstance(value, tuple):
+        return [_parts(item, depth) for item in value]
+    if isinstance(value, functools.partial):
+        return _parts((value.func, value.args, tuple(sorted(value.keywords.items()))), depth)
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        fields = tuple(getattr(value, field.name) for field in dataclasses.fields(value))
+        return type(value).__name__, _parts(fields, depth)
+    if not inspect.isfunction(value := inspect.unwrap(value) if callable(value) else value):
+        return type(value).__name__
+    if depth == 0:
+        return value.__qualname__
+    # Lists and dicts that it refers to, and global integers, are more often counters than settings.
+    used = inspect.getclosurevars(value)
+    shared = [item for item in used.globals.values() if isinstance(item, float)]
+    numbers = sorted({item for item in value.__code__.co_consts if isinstance(item, float)})
+    captured = [item for _, item in sorted(used.nonlocals.items())]
+    return value.__qualname__, _parts(
+        (*numbers, *sorted(shared), *captured, value.__defaults__), depth - 1
+    )

@@ -1,0 +1,97 @@
+"""Put a result into the user's variables, and flag it if rounding decided its failures."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._compiling import bounded_jit, in_float64
+from .._numerics import pick, relative_weights
+from .._result import Result
+from .._status import Status
+from ..evaluation import _precision
+from ..inputs import Inputs
+from ..inputs._inputs import each, exact_values, on_device
+from ..inputs._saturation import saturated
+from ..methods import Failures, History
+
+
+def of_jax_cost(result: Result, inputs: Inputs) -> Result:
+    inputs = on_device(inputs)
+    result = dataclasses.replace(result, _cholesky=inputs.cholesky, _variables=inputs.variables)
+    index = -1
+    if inputs.transform is not None:
+        example, values, index = _transformed(inputs, result.nan_example, result.failures)
+        result = dataclasses.replace(result, nan_example=example, _failure_values=values)
+    status, index = _verdict(result.status_code, index, result.history)
+    return dataclasses.replace(result, status_code=status, _saturated=index)
+
+
+def of_black_box(result: Result, inputs: Inputs) -> Result:
+    """With the values in 64 bits, as the simulator had them."""
+    cholesky = None if inputs.cholesky is None else jnp.asarray(inputs.cholesky)
+    result = dataclasses.replace(result, _cholesky=cholesky, _variables=inputs.variables)
+    if inputs.transform is None:
+        return result
+    example = jax.tree.map(
+        lambda leaf: leaf[0, ...], exact_values(inputs, result.nan_example[None])
+    )
+    result = dataclasses.replace(result, nan_example=example)
+    if (failures := result.failures) is None:
+        return result
+    values = exact_values(inputs, np.asarray(failures.x).reshape(-1, inputs.dim))
+    values = jax.tree.map(
+        lambda leaf: leaf.reshape(*failures.margin.shape, *leaf.shape[1:]), values
+    )
+    index = in_float64(saturated, inputs, np.asarray(_typical(failures), float))
+    status, index = _verdict(result.status_code, -1 if index is None else int(index), None)
+    return dataclasses.replace(result, _failure_values=values, status_code=status, _saturated=index)
+
+
+def of_errors(errors: tuple[tuple[Any, str], ...], inputs: Inputs) -> tuple[tuple[Any, str], ...]:
+    """A ledger's errors, with each sample as plain numbers in the user's variables."""
+    ready = [error for error in errors if not isinstance(error[0], np.ndarray)]
+    if not (raw := errors[len(ready) :]):
+        return errors
+    values = exact_values(inputs, np.array([x for x, _ in raw]))
+    rows = (jax.tree.map(lambda leaf, i=i: leaf[i].tolist(), values) for i in range(len(raw)))
+    return (*ready, *zip(rows, (text for _, text in raw), strict=True))
+
+
+def cleared_if_exact(result: Result, cost: Any, inputs: Inputs) -> Result:
+    """Margins of 0 are no underflow if they are failures in float64 too."""
+    if result.status_code != Status.ROUNDING.value or result._saturated >= 0 or not result.failures:
+        return result
+    result = dataclasses.replace(result, num_retries=result.num_retries + _precision.NUM_SAMPLES)
+    if _precision.fail_in_float64(cost, inputs, _typical(result.failures)):
+        return dataclasses.replace(result, status_code=jnp.int32(Status.OK))
+    return result
+
+
+@jax.jit
+def _typical(failures: Failures) -> Array:
+    """A few failures, drawn by weight; or the origin if there is none."""
+    count, weights = _precision.NUM_SAMPLES, relative_weights(failures.log_weights.ravel())
+    chosen = pick(weights, (jnp.arange(count, dtype=weights.dtype) + 0.5) / count)
+    return jnp.where(jnp.any(weights > 0), failures.x[jnp.divmod(chosen, failures.x.shape[1])], 0)
+
+
+@bounded_jit
+def _transformed(inputs: Inputs, example: Array, failures: Failures | None) -> tuple[Any, Any, Any]:
+    if failures is None:
+        return inputs(example), None, -1
+    values = jax.vmap(lambda x: each(inputs, x))(failures.x)
+    return inputs(example), values, saturated(inputs, _typical(failures))
+
+
+@jax.jit
+def _verdict(status: Array, index: Any, history: History | None) -> tuple[Array, Array]:
+    """A saturated input explains any other fault. An underflow only overrules OK."""
+    rounded = index >= 0
+    if history is not None:
+        real = (jnp.arange(len(history.costs)) < history.length)[:, None]
+        rounded |= _precision.underflows(history.costs, real) & (status == Status.OK.value)
+    return jnp.where(rounded, jnp.int32(Status.ROUNDING), status), jnp.int32(index)

@@ -1,0 +1,64 @@
+"""Hold a JAX cost in float32 against the same cost in float64, where there is doubt."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from .. import _checks
+from .._compiling import in_float64
+from ..inputs import Inputs, _ranges
+from ..inputs._inputs import on_device
+from ..inputs._named import Named
+from . import _traced
+
+NUM_SAMPLES = 32
+# A margin that rounding shifts by this much of its spread moves a rare probability by about 1%.
+_SHIFT = 0.003
+# A chaotic system differs too, but to either side.
+_ONE_SIDED = 0.9
+
+
+def require_precision(cost: Any, inputs: Inputs) -> int:
+    """Refuse a cost that float32 shifts, if an input looks likely to. Gives the calls made."""
+    names = _ranges.strained(inputs.transform) if isinstance(inputs.transform, Named) else []
+    if not names or jax.dtypes.canonicalize_dtype(float) == np.float64:
+        return 0
+    x = np.random.default_rng(0).standard_normal((NUM_SAMPLES, inputs.dim), np.float32)
+    if (wide := in_float64(_traced.evaluate, cost, inputs, x.astype(float))) is None:
+        return 0
+    with _checks.outside_traces():
+        narrow = np.asarray(
+            _traced.compiled_evaluate(cost, on_device(inputs), jnp.asarray(x)), float
+        )
+    with np.errstate(all="ignore"):
+        wide = np.where(np.isfinite(wide), wide, np.nan)
+        spread = np.fmax.reduce(wide) - np.fmin.reduce(wide)
+        shifts = (narrow - wide) / (spread / 4)
+    one_sided = np.maximum(np.mean(shifts > _SHIFT, axis=0), np.mean(shifts < -_SHIFT, axis=0))
+    # Underflow and overflow do not shift a margin, but erase it.
+    erased = np.mean(np.abs(shifts) > 0.1, axis=0) > 0.5
+    erased &= (narrow == narrow[0]).all(axis=0) | ~np.isfinite(narrow).all(axis=0)
+    if np.any(faulty := (spread > 0) & ((one_sided >= _ONE_SIDED) | erased)):
+        margin = np.argmax(faulty)
+        raise ValueError(
+            f"float32 changes the cost: at one sample it is {narrow[0, margin]:.6g}, and in "
+            f"float64 {wide[0, margin]:.6g}. The likely cause is the input "
+            f"{' or '.join(map(repr, names))}. {_ranges.REMEDY}"
+        )
+    return 2 * NUM_SAMPLES
+
+
+def underflows(costs: Array, real: Bool[Array, "rows 1"]) -> Bool[Array, ""]:
+    """Whether costs of 0 border on the least floats, or make up the first row of a run."""
+    sizes, limit = jnp.abs(costs), 1e6 * jnp.finfo(costs.dtype).tiny
+    borders = jnp.any(real & (sizes == 0)) & jnp.any(real & (sizes > 0) & (sizes < limit))
+    return borders | (jnp.all(real[0] & (costs[0] <= 0)) & jnp.any(costs[0] == 0))
+
+
+def fail_in_float64(cost: Any, inputs: Inputs, x: Any) -> bool:
+    """Whether these failures are failures in float64 too."""
+    wide = in_float64(_traced.evaluate, cost, inputs, np.asarray(x, float))
+    return wide is not None and not np.any(np.all(wide > 0, axis=1))
