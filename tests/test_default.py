@@ -179,8 +179,11 @@ def test_gradient_too_large_for_memory(monkeypatch):
     assert "sin" in names and "cos" not in names
 
 
-def test_sphere():
-    assert_holds(run(lambda u: 5.5 - jnp.linalg.norm(u[:5])), chi2.sf(5.5**2, 5))
+@pytest.mark.parametrize(("method", "count"), [(None, 5), (WITHOUT, 3)])
+def test_sphere(method, count):
+    result = run(lambda u: 5.5 - jnp.linalg.norm(u[:count]), method)
+    assert_holds(result, chi2.sf(5.5**2, count))
+    assert "planes" in result.route and result.cov < 0.08
 
 
 @pytest.mark.parametrize("problem", [target(0.05), target(0.005), (overlap, 2, 8.88e-6)])

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
-from .._numerics import matmul, normalize, relative_weights, select
-from ..proposals import GMM, MPPCA
+from .._numerics import divide, matmul, normalize, relative_weights, select
+from ..proposals import GMM, MPPCA, _linalg
 from ..proposals._guarded import Fit
 from ._fitting import DEFAULT_COMPONENTS, with_weights
 from ._levels import Lesson, Levels
@@ -35,6 +35,23 @@ class Components(eqx.Module):
     @classmethod
     def start(cls, model: MPPCA | GMM) -> Self:
         return cls(model, jnp.zeros_like(model.weights), jnp.bool_(False))
+
+    @property
+    def line_a_curve(self) -> Array:
+        """Whether nearly all are in use, and they outnumber the directions of their span twice."""
+        count, size = jnp.sum(self.model.weights > 0, dtype=float), self.model.num_components
+        return ~self.scouting & (count >= size - 1) & (count > 2 * jnp.sum(self.span() ** 2))
+
+    def span(self) -> Array:
+        """Orthonormal or zero rows: the directions in which the means spread beyond the prior."""
+        means = (
+            self.model.means * jnp.sqrt(normalize((self.model.weights > 0).astype(float)))[:, None]
+        )
+        values, vectors = _linalg.eigh(matmul(means, means.T))
+        return (
+            matmul(vectors.T, means)
+            * divide(1, jnp.sqrt(jnp.where(values > 1, values, 0)))[:, None]
+        )
 
     def refitted(
         self,

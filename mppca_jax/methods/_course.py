@@ -167,6 +167,10 @@ class Course(eqx.Module):
         rescouts = (self.purpose == RECALL) & (doubt > _NOTABLE) & (doubt < _SWAMPED)
         return level | rescouts | ((self.purpose == PROBE) & (~arrived | (doubt > 0)))
 
+    def has_gaps(self, arrived: Array) -> Array:
+        """Whether the last level reached failure, but covered it poorly."""
+        return arrived & (self.purpose == LEVEL) & (self.variance > _WORTH_GRADIENTS)
+
     def tried_planes(self, arrived: Array, any_found: Array, short: Array) -> Self:
         used = jnp.where(any_found, jnp.where(short, 0.5, 1), _TRIES)
         tries = self.plane_tries + jnp.where(self.seeks_planes & ~arrived, used, 0)

@@ -109,6 +109,7 @@ class CrossEntropy(_fitting.MixtureMethod):
             min(plan.batch_size // GRADIENT_PRICE, _MOST_SLOPES) // plan.multiple * plan.multiple
         )
         regresses = self._has_planes and plan.num_margins > 1 and plan.dim <= _least_squares.MAX_DIM
+        projects = self._has_planes and plan.num_margins == 1 and not plan.gradients
         fallback = Fallback.within(plan) if self._explores and chains else None
         return Stages(
             self,
@@ -118,6 +119,7 @@ class CrossEntropy(_fitting.MixtureMethod):
             num_planes=most_planes(plan.dim, plan.batch_size) if self._has_planes else 0,
             num_gradients=count if plan.gradients else 0,
             num_regressed=count if regresses else 0,
+            num_projected=count if projects else 0,
         )
 
     def _steps(self, plan: Plan) -> tuple[Step, ...]:
@@ -132,7 +134,7 @@ class CrossEntropy(_fitting.MixtureMethod):
 
     def working_size(self, plan: Plan) -> int:
         stages = self._stages(plan)
-        slots = stages.num_planes + stages.num_gradients + stages.num_regressed
+        slots = stages.num_planes + stages.num_new_planes
         return super().working_size(plan) + slots * (plan.batch_size + 4 * plan.dim)
 
     def init(self, plan: Plan) -> State:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from .._numerics import select, when
+from .._numerics import matmul, select, when
 from .._status import Status
 from ..proposals._blend import Blend
 from ..proposals._defended import Defended
@@ -26,7 +26,7 @@ from ._records import History
 from ._state import State
 from ._tally import MISSED_SHARE
 
-DRAW, READ, DIFFERENTIATE, REGRESS, FIT, WEIGH, MOVE, REVIEW = range(8)
+DRAW, READ, DIFFERENTIATE, REGRESS, PROJECT, FIT, WEIGH, MOVE, REVIEW = range(9)
 
 
 class Stages(NamedTuple):
@@ -39,6 +39,12 @@ class Stages(NamedTuple):
     num_planes: int
     num_gradients: int  # in one step; 0 if there are none to be had
     num_regressed: int
+    num_projected: int  # for a scalar cost, which has no other source of planes
+
+    @property
+    def num_new_planes(self) -> int:
+        """The most that one batch can give."""
+        return self.num_gradients + self.num_regressed + self.num_projected
 
     def steps(self) -> dict[int, Step]:
         steps: dict[int, Step] = {
@@ -53,6 +59,8 @@ class Stages(NamedTuple):
             )
         if self.num_regressed:
             steps[REGRESS] = Think(self.regress)
+        if self.num_projected:
+            steps[PROJECT] = Think(self.project)
         if self.fallback:
             steps[MOVE] = Simulate(self.fallback.plan.batch_size, self.propose_moves, self.move)
             steps[REVIEW] = Think(self.review)
@@ -70,6 +78,8 @@ class Stages(NamedTuple):
                 state.levels.arrived, exact, state.probe.doubt(state.levels.log_failure)
             ),
         }
+        if self.num_projected and step < PROJECT:
+            wanted[PROJECT] = course.has_gaps(state.levels.arrived) & state.components.line_a_curve
         next_step = jnp.asarray(WEIGH, int)
         for later in sorted(wanted.keys() & self.steps().keys(), reverse=True):
             next_step = jnp.where(wanted[later] & (later > step), later, next_step)
@@ -213,6 +223,20 @@ class Stages(NamedTuple):
         )
         state = self._with_planes(state, self.num_regressed, sums.slopes, regressed=True)
         return self._after(REGRESS, replace(state, least_squares=sums))
+
+    def project(self, state: State, key: PRNGKeyArray) -> State:
+        """Planes through failures, which face away from the origin within the components' span."""
+        assert state.tangents is not None
+        row, _ = self._chosen(state, self.num_projected)
+        x, margins, ids = (
+            _tangents.picked(a, row) for a in (state.batch.x, state.batch.margins, state.ids)
+        )
+        span = state.components.span()
+        slopes = jnp.where(margins <= 0, -matmul(matmul(x, span.T), span), 0)
+        tangents = state.tangents.add(
+            x, 0 * slopes[:, 0], slopes, ids, True, jnp.zeros(()), jnp.ones(())
+        )
+        return self._after(PROJECT, replace(state, tangents=tangents))
 
     def fit(self, state: State, key: PRNGKeyArray) -> State:
         method, levels = self.method, state.levels

@@ -34,7 +34,7 @@ def fresh(stages: Stages, prior: MPPCA | GMM) -> State:
     size, dim = plan.batch_size, plan.dim
     levels, spare = (
         Levels.start(size, plan.num_margins),
-        stages.num_gradients + stages.num_regressed,
+        stages.num_new_planes,
     )
     rows = min(plan.max_batches, stages.limits.max_levels + _SPARE_ROWS)
     return State(
