@@ -9,6 +9,7 @@ import subprocess
 import sys
 
 import jax
+import psutil
 
 import mppca_jax as mj
 from mppca_jax.problems import Branches, Oscillator, Scalar
@@ -68,6 +69,17 @@ def hundred_million_here():
     }
 
 
+def sweep_here():
+    """The default method on 200 new lambdas."""
+    process, figures = psutil.Process(), {}
+    for count in range(1, 201):
+        mj.estimate(lambda x, i=count: 3 + i / 400 - x.sum() / 10, 100, key=jax.random.key(0))
+        if count in (50, 200):
+            figures[f"megabytes_{count}"] = process.memory_info().rss / 1e6
+            figures[f"maps_{count}"] = len(process.memory_maps(grouped=False))
+    return figures
+
+
 def collectives(text):
     """The kind, shape and bytes of each array that a compiled program exchanges between devices."""
     kinds = "all-gather|all-reduce|all-to-all|collective-permute|reduce-scatter"
@@ -107,6 +119,7 @@ MEASUREMENTS = {
     "dimension": dimension,
     "samples": samples,
     "exchange": lambda: in_subprocess(exchange_here, JAX_NUM_CPU_DEVICES="4", JAX_PLATFORMS="cpu"),
+    "sweep": lambda: in_subprocess(sweep_here),
     "hundred_million": lambda: in_subprocess(hundred_million_here),
 }
 

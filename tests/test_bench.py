@@ -225,11 +225,15 @@ def margin(x):
 """
 
 
-def test_processes_share_out_the_trials_of_a_black_box(tmp_path):
+def test_processes_share_out_the_trials_of_a_black_box(bench, tmp_path):
     (tmp_path / "c.toml").write_text(OWN.format("true"))
     (tmp_path / "own_cost_module.py").write_text(LOGGED)
     with two_processes("-c", JOINED, cwd=tmp_path) as processes:
         list(map(finish, processes))
     assert sorted(path.stat().st_size for path in tmp_path.glob("calls*")) == [4000, 8000]
-    trials = first_case(tmp_path)["trials"]
-    assert trials["seed"] == [0, 1, 2] and len(set(trials["probability"])) == 3
+    shared = first_case(tmp_path)["trials"]["probability"]
+    (tmp_path / "own_cost_module.py").write_text(
+        LOGGED.replace('f"calls{os.getpid()}"', "os.devnull")
+    )
+    bench(OWN.format("false"), "--trials", 3)
+    assert first_case(tmp_path)["trials"]["probability"] == shared

@@ -69,6 +69,24 @@ def test_changed_global_is_seen(cost, inputs, monkeypatch, key):
             assert 1 <= result.sample_failures(key, 1000).min() < 1.01
 
 
+def test_global_named_like_a_field_does_not_trace_a_module_again(monkeypatch):
+    traces = []
+
+    class Limited(eqx.Module):
+        limit: float
+
+        def __call__(self, u):
+            traces.append(1)
+            return self.limit - u[0]
+
+    counts = []
+    for limit in (1.0, 1.5):
+        monkeypatch.setitem(globals(), "limit", limit)
+        assert_holds(mj.estimate(Limited(limit), 1, **PLAIN), norm.sf(limit))
+        counts.append(len(traces))
+    assert counts[0] == counts[1]
+
+
 RNG = np.random.default_rng(0)
 
 

@@ -43,14 +43,16 @@ class Checkpoint:
                 f"{self.path} holds a {type(run).__name__}, not a checkpoint. Choose another path."
             )
         saved, ledger = run._stepper.job, run._ledger
+        # A run that stopped without a checkpoint has only its stored samples to go by.
+        described = ledger.cost_description == describe((cost, saved.inputs))
+        described |= not ledger.cost_description and bool(ledger.checks)
         same = {
             "method": eqx.tree_equal(saved.method, job.method),
             "key": np.array_equal(jax.random.key_data(saved.key), jax.random.key_data(job.key)),
             "max_evaluations or target_cov": (saved.plan.max_batches, saved.plan.target_cov)
             == (job.limit // saved.plan.batch_size, job.plan.target_cov),
             "warm_start": describe(saved.warm_start) == describe(job.warm_start),
-            "cost or inputs": ledger.cost_description == describe((cost, saved.inputs))
-            and _agree(saved.inputs, job.inputs),
+            "cost or inputs": described and _agree(saved.inputs, job.inputs),
         }
         for setting in (name for name, matches in same.items() if not matches):
             raise self._refusal(setting)

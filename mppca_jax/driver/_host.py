@@ -33,7 +33,7 @@ def run(
         checkpoint = None if path is None else stack.enter_context(_checkpoint.opened(path))
         current = checkpoint and checkpoint.resume(job, function)
         if current is None:
-            description = describe((function, job.inputs)) if is_box or checkpoint else ""
+            description = describe((function, job.inputs)) if checkpoint else ""
             current = Run._of(Stepper(job), Ledger(cost_description=description))
         stepper, display = current._stepper, stack.enter_context(contextlib.closing(Display(job)))
         if is_box:

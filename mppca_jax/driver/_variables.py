@@ -46,8 +46,9 @@ def of_black_box(result: Result, inputs: Inputs) -> Result:
     values = jax.tree.map(
         lambda leaf: leaf.reshape(*failures.margin.shape, *leaf.shape[1:]), values
     )
-    index = in_float64(saturated, inputs, np.asarray(_typical(failures), float))
-    status, index = _verdict(result.status_code, -1 if index is None else int(index), None)
+    if (index := in_float64(saturated, inputs, np.asarray(_typical(failures), float))) is None:
+        index = saturated(on_device(inputs), _typical(failures))
+    status, index = _verdict(result.status_code, int(index), None)
     return dataclasses.replace(result, _failure_values=values, status_code=status, _saturated=index)
 
 

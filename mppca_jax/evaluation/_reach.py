@@ -1,6 +1,7 @@
 """The values that a user's code can read: its globals, its closures and their attributes."""
 
 import contextlib
+import dis
 import functools
 import hashlib
 import inspect
@@ -50,7 +51,9 @@ def _mark(value: Any) -> str | None:
     """For data, a text that changes with it."""
     if isinstance(value, bool | int | float | complex | str | bytes | np.generic | None):
         return repr(value)
-    if isinstance(value, jax.Array) and _checks.is_traced(value):
+    if isinstance(value, jax.Array) and (
+        _checks.is_traced(value) or value.is_deleted() or not value.is_fully_addressable
+    ):
         return str(id(value))
     if isinstance(value, np.ndarray | jax.Array):
         if jax.numpy.issubdtype(value.dtype, jax.dtypes.prng_key):
@@ -83,12 +86,12 @@ def _parts(value: Any, names: frozenset[str]) -> list[tuple[Any, Any]]:
             if name == "__call__" or not name.startswith("__")
         ]
     if inspect.isfunction(value) and _is_users(value.__module__):
-        used = {}
+        used, read = {}, set(_names(value.__code__, "LOAD_GLOBAL"))
         for name, cell in zip(value.__code__.co_freevars, value.__closure__ or (), strict=True):
             with contextlib.suppress(ValueError):  # not assigned yet
                 used[name] = cell.cell_contents
         shared = [
-            (name, value.__globals__[name]) for name in sorted(names & value.__globals__.keys())
+            (name, value.__globals__[name]) for name in sorted(read & value.__globals__.keys())
         ]
         return [*used.items(), *shared, ("defaults", (value.__defaults__, value.__kwdefaults__))]
     links = ("__func__", "__self__", "__wrapped__")
@@ -102,11 +105,13 @@ def _parts(value: Any, names: frozenset[str]) -> list[tuple[Any, Any]]:
     return parts
 
 
-def _names(code: CodeType) -> Iterator[str]:
-    yield from code.co_names
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from _names(constant)
+def _names(code: CodeType, operation: str = "LOAD_") -> Iterator[str]:
+    """The names in the instructions that start with `operation`, nested functions included."""
+    for instruction in dis.get_instructions(code):
+        if isinstance(instruction.argval, CodeType):
+            yield from _names(instruction.argval, operation)
+        elif instruction.opname.startswith(operation) and instruction.argval in code.co_names:
+            yield instruction.argval
 
 
 def _is_users(module: str | None) -> bool:

@@ -75,7 +75,7 @@ def to_copula(
     rows, columns = np.nonzero(np.triu(matrix, 1))
     jumps, coefficients = {}, np.zeros((1 + _TERMS, len(matrix)))
     shared = np.array(list(_hermite(EDGES)))
-    for index in np.union1d(rows, columns):
+    for index in map(int, np.union1d(rows, columns)):
         edges, rises = jumps[index] = _standardised(steps[index], kind, labels[index])
         terms = shared if edges is EDGES else _hermite(edges)
         coefficients[1:, index] = [term @ rises for term in terms]

@@ -113,7 +113,8 @@ def _rough_cells(row: np.ndarray) -> np.ndarray:
     """The steps of `GRID` near which the quantile jumps or bends sharply."""
     steps = np.diff(row)
     with np.errstate(all="ignore"):
-        logs = np.log(np.where(steps > 1e-11 * np.abs(row[1:]), steps, np.nan))
+        noise = 1e-11 * np.abs(row[1:]) + 1e-6 * steps[len(steps) // 2 + STEPS_PER_UNIT]
+        logs = np.log(np.where(steps > noise, steps, np.nan))
         sharp = (np.abs(np.diff(logs, 2)) > 0.1) & (np.abs(GRID[1:-2]) < _ROUGH_WITHIN)
     return np.flatnonzero(np.convolve(sharp, np.ones(3)))
 
