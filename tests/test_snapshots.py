@@ -104,6 +104,7 @@ class Noisy(eqx.Module):
         (lambda u: jnp.min(4 - u + RNG.standard_normal(300)), 300),
         (lambda u: jax.lax.scan(lambda s, v: (s + v * random.random(), None), 0.0, u)[0], 2),
         (lambda u: u[0] + jax.random.normal(jax.random.key(RNG.integers(2**30))), 1),
+        (lambda u: 4 - u[int(RNG.integers(300))], 300),
         (Noisy(4.0), 1),
         (below_one, mj.Inputs([lambda z: z + RNG.standard_normal()])),
     ],

@@ -133,15 +133,28 @@ def _settings(tree: Any) -> dict[str, str]:
 
 
 def _numbers(program: Any) -> Iterator[bytes]:
-    """Every constant and literal of a program, which its text shows only in part."""
-    jaxpr = getattr(program, "jaxpr", program)
-    atoms = [*jaxpr.outvars, *(atom for eqn in jaxpr.eqns for atom in eqn.invars)]
-    values = [*getattr(program, "consts", ()), *(a.val for a in atoms if isinstance(a, Literal))]
+    """The constants that a program's result depends on, which its text shows only in part.
+
+    Others may change freely, as the serial numbers of `checkify`'s checks do.
+    """
+    jaxpr, live = getattr(program, "jaxpr", program), []
+    atoms = list(jaxpr.outvars)
+    needed = set(map(id, atoms))
+    for eqn in reversed(jaxpr.eqns):
+        if not needed.isdisjoint(map(id, eqn.outvars)):
+            live.append(eqn)
+            atoms += eqn.invars
+            needed.update(map(id, eqn.invars))
+    held = zip(jaxpr.constvars, getattr(program, "consts", ()), strict=False)
+    values = [value for variable, value in held if id(variable) in needed]
+    values += [atom.val for atom in atoms if isinstance(atom, Literal)]
     for value in (value for value in values if not _checks.is_traced(value)):
         is_key = isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
         with _checks.outside_traces():
-            yield np.asarray(jax.random.key_data(value) if is_key else value).tobytes()
-    for eqn in jaxpr.eqns:
+            data = np.asarray(jax.random.key_data(value) if is_key else value).tobytes()
+        yield data
+    for eqn in live:
+        yield repr(eqn.params.get("start_indices")).encode()
         for inner in jaxprs_in_params(eqn.params):
             yield from _numbers(inner)
 
