@@ -123,12 +123,12 @@ class _Box:
                     self._keep(x, finished)
                     self._show(spent + len(ledger.finished))
         except BaseException:
+            ledger.num_retries = self._workers.num_retries
             if self._checkpoint:  # so that the one file holds everything
                 with contextlib.suppress(OSError):
                     self._checkpoint.save(current)
             raise
-        finally:
-            ledger.num_retries = self._workers.num_retries
+        ledger.num_retries = self._workers.num_retries
         # The order in which calls end must not show in the result.
         ledger.errors = _in_order(ledger.errors, x)
         current._take(assembled([ledger.finished[row] for row in range(len(x))], width))
