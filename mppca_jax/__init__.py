@@ -4,7 +4,7 @@ from . import analysis, methods, problems, stepping
 from ._result import Result, UnreliableEstimateWarning
 from ._status import Status
 from .driver import Run, estimate, load, save
-from .evaluation import SimulatorDownError, blackbox
+from .evaluation import SimulatorDownError, blackbox, external
 from .inputs import Inputs
 from .methods import CrossEntropy, Method, MonteCarlo, SequentialIS, SubsetSimulation
 from .proposals import GMM, MPPCA
@@ -28,6 +28,7 @@ __all__ = [
     "analysis",
     "blackbox",
     "estimate",
+    "external",
     "load",
     "methods",
     "problems",

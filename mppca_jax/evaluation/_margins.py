@@ -9,6 +9,10 @@ class CostError(TypeError):
     """The cost, or what it returned, is of the wrong kind."""
 
 
+class SetupError(ValueError):
+    """A fault in how the simulator was set up, which every sample would meet."""
+
+
 def check_margins(shape: tuple[int, ...], dtype: Any) -> None:
     """Raise unless one sample's cost is a real number or a vector of them."""
     if dtype == np.bool_:

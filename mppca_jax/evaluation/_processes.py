@@ -60,9 +60,13 @@ def able_to_run(function: Callable[..., Any], pool: Any, workers: int) -> Any:
 def kill(pool: Any) -> None:
     """End a pool's workers and every process that they started."""
     for pid in list(pool._processes or ()):
-        with contextlib.suppress(psutil.Error):
-            worker = psutil.Process(pid)
-            for process in [worker, *worker.children(recursive=True)]:
-                with contextlib.suppress(psutil.Error):
-                    process.kill()
+        kill_tree(pid)
     pool.shutdown(wait=False)
+
+
+def kill_tree(pid: int) -> None:
+    with contextlib.suppress(psutil.Error):
+        parent = psutil.Process(pid)
+        for process in [parent, *parent.children(recursive=True)]:
+            with contextlib.suppress(psutil.Error):
+                process.kill()

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 
 from ._blackbox import BlackBox
-from ._margins import CostError, host_margins
+from ._margins import CostError, SetupError, host_margins
 from ._pools import Pool, TimedOutError, pool_for
 
 # Failures in a row, beyond the calls under way, after which the simulator is put to the test.
@@ -23,6 +23,7 @@ _STREAK, _LONGEST_STREAK = 8, 64
 _CONTROL_TRIES = 5
 # A cost that has never worked is given up after this many samples; sooner if they take processes.
 _HOPELESS, _HOPELESS_AND_SLOW = 64, 16
+_LEAST_HOPELESS = 4  # or after a whole batch of this many, so that none is stored as a failure
 
 
 class SimulatorDownError(RuntimeError):
@@ -65,6 +66,7 @@ class Workers:
     def __init__(self, box: BlackBox) -> None:
         self.box, self.num_retries = box, 0
         self.sound: Any = None  # a batch of one sample that worked
+        self.num_failed_first = 0  # the samples that raised before any worked
         self._pool: Pool | None = None
 
     def __enter__(self) -> Self:
@@ -126,6 +128,8 @@ class _Unusable(Exception):
 def _raise_if_fatal(outcome: object) -> None:
     if isinstance(outcome, _Unusable):
         raise outcome.args[0]
+    if isinstance(outcome, SetupError):
+        raise outcome
     if isinstance(outcome, BaseException) and not isinstance(outcome, Exception | SystemExit):
         raise outcome
 
@@ -237,9 +241,11 @@ class _Round:
         """No call is under way, and none has worked since some failed."""
         items = [item for _, item in self._unsettled]
         if self._workers.sound is None:
-            if len(items) >= _HOPELESS_AND_SLOW and isinstance(first := items[0], Finished):
+            count = self._workers.num_failed_first = self._workers.num_failed_first + len(items)
+            whole = max(len(jax.tree.leaves(self._values)[0]), _LEAST_HOPELESS)
+            if count >= min(whole, _HOPELESS_AND_SLOW) and isinstance(first := items[0], Finished):
                 raise CostError(
-                    f"The cost raised on all of its first {len(items)} samples, with "
+                    f"The cost raised on all of its first {count} samples, with "
                     f"{first.error}. Check that it takes one sample (or set batched=True), and "
                     "that what it needs is running."
                 )
