@@ -1,4 +1,5 @@
 import io
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -222,3 +223,55 @@ def test_trajectory_plot_colours_failures():
     np.testing.assert_allclose(
         ax.lines[-1].get_ydata(), Oscillator(100).trajectories(x[:1])[0], atol=1e-6
     )
+
+
+def test_black_box_design_point_counts_its_simulations(named):
+    calls = []
+
+    def counted(x):
+        calls.append(x)
+        return margin(x)
+
+    (mode,) = analysis.failure_modes(named)
+    with ThreadPoolExecutor(2) as executor:
+        point = analysis.design_point(mj.blackbox(counted, executor=executor), NAMED, mode)
+    value, _, index, converged, count = point
+    assert converged and index == approx(4, abs=2e-3)
+    assert value["load"] == approx(10 + 3 * 4 * 0.6, abs=0.02)
+    assert count == len(calls) < 6 * (NAMED.dim + 2)
+    for found in (point, analysis.design_point(margin, NAMED, mode)):
+        first = dict(list(found.importance_factors.items())[:2])
+        assert first == approx({"strength": 0.64, "load": 0.36}, abs=1e-3)
+
+
+def started_at(*centre):
+    return analysis.Mode(1.0, 0.0, 0.0, 0, 1, None, np.array(centre), np.array(centre))
+
+
+@pytest.mark.parametrize(
+    "cost, index",
+    [
+        (lambda u: 3 - u[0] + 2 * u[1] ** 2, 3),  # the plain HLRF steps diverge here
+        (lambda u: 1e-20 * (3 - u[0] * u[1]), 6**0.5),
+        (lambda u: np.exp(3 - u[0]) - 1, 3),
+        (lambda u: u[0] - 5, -5),
+    ],
+)
+def test_black_box_design_point_on_curved_boundaries(cost, index):
+    point = analysis.design_point(mj.blackbox(cost), 2, started_at(4.5, 0.8))
+    assert point.converged and point.reliability_index == approx(index, abs=5e-3)
+
+
+@pytest.mark.parametrize("cost", [lambda u: np.sign(3 - u[0]), lambda u: np.nan, lambda u: 1 / 0])
+def test_black_box_with_no_slope_has_no_design_point(cost):
+    assert not analysis.design_point(mj.blackbox(cost), 2, started_at(3.5, 0.1)).converged
+
+
+def test_importance_factors_of_correlated_inputs_ignore_their_order():
+    marginals = {"a": stats.norm(0, 3), "b": stats.norm(0, 4)}
+    for names in ("ab", "ba"):
+        inputs = mj.Inputs({name: marginals[name] for name in names}, {("a", "b"): 0.5})
+        box = mj.blackbox(lambda x: 20 - x["a"] - x["b"])
+        point = analysis.design_point(box, inputs, started_at(3.0, 3.0))
+        assert point.reliability_index == approx(20 / 37**0.5, abs=2e-3)
+        assert point.importance_factors == approx({"b": 0.64, "a": 0.36}, abs=1e-3)

@@ -1,6 +1,7 @@
-"""The most likely failure point of a mode, for a differentiable cost."""
+"""The most likely failure point of a mode."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import jax
@@ -10,28 +11,21 @@ import optax
 from jax import lax
 from jaxtyping import Array
 
+from .. import _checks
 from .._compiling import bounded_jit
 from ..evaluation import BlackBox
 from ..evaluation._snapshot import as_it_is_now, inputs_as_they_are
 from ..evaluation._traced import one_sample
 from ..inputs import Inputs
-from ..inputs._inputs import as_inputs, on_device
+from ..inputs._inputs import as_inputs, exact_values, labels, on_device
+from . import _differences
 from ._modes import Mode
 
 _ROUNDS, _MAX_STEPS = 6, 30
 _PENALTY = 20.0
 
 
-class DesignPoint(NamedTuple):
-    """The nearest failure to the origin in standard normal space.
-
-    Attributes:
-        input: the point in the user's variables; `normal` is the same in standard normal space.
-        reliability_index: its distance beta, negative if the origin fails. FORM gives Phi(-beta).
-        converged: whether the margin is 0 there, and its gradient is in line with the origin.
-        num_evaluations: the new simulations, each with its gradient.
-    """
-
+class _Point(NamedTuple):
     input: Any
     normal: np.ndarray
     reliability_index: float
@@ -39,19 +33,63 @@ class DesignPoint(NamedTuple):
     num_evaluations: int
 
 
-def design_point(cost: Callable[[Any], Any], inputs: int | Inputs, mode: Mode) -> DesignPoint:
-    """Minimise |u| on the mode's failure boundary, by L-BFGS on an augmented Lagrangian."""
+class DesignPoint(_Point):
+    """The nearest failure to the origin in standard normal space. It unpacks as the first five.
+
+    Attributes:
+        input: the point in the user's variables; `normal` is the same in standard normal space.
+        reliability_index: its distance beta, negative if the origin fails. FORM gives Phi(-beta).
+        converged: whether the margin is 0 there, and its gradient is in line with the origin.
+        num_evaluations: the new simulations: a JAX cost's each with its gradient, a black box's
+            with those of the differences and any retries.
+        importance_factors: by input, largest first, the squares of FORM's alpha, which sum to 1.
+            For correlated inputs they are Der Kiureghian's gamma, which no reordering changes.
+    """
+
+    importance_factors: Mapping[str, float] = MappingProxyType({})
+
+
+def design_point(
+    cost: Callable[[Any], Any], inputs: int | Inputs, mode: Mode, *, step: float = 0.01
+) -> DesignPoint:
+    """Minimise |u| on the mode's failure boundary.
+
+    A JAX cost goes by L-BFGS on an augmented Lagrangian. A black box goes by SLSQP, and each of its
+    gradients is a batch for its executor, of one more simulation than there are inputs.
+
+    Args:
+        step: that of a black box's differences, in standard deviations. Raise it if the simulator
+            is noisy or prints few digits.
+    """
+    inputs, step = inputs_as_they_are(as_inputs(inputs)), _checks.between("step", step, 0, 2)
+    starts = np.stack([mode.centre, mode._typical_normal])
+    if starts.shape[1] != inputs.dim:
+        raise ValueError(f"The mode has dimension {starts.shape[1]}, but inputs has {inputs.dim}.")
     if isinstance(cost, BlackBox):
-        raise TypeError(
-            "design_point needs the cost's gradient, so the cost must be written in JAX."
+        point, margin, gradient, count = _differences.search(
+            cost, inputs, starts, mode.margin, step
         )
-    inputs = on_device(inputs_as_they_are(as_inputs(inputs)))
-    starts = jnp.asarray(np.stack([mode.centre, mode._typical_normal]), float)
-    point, index, converged, count = _search(
-        as_it_is_now(cost, inputs), inputs, starts, jnp.asarray(mode.margin)
-    )
-    value = jax.tree.map(np.asarray, inputs(point))
-    return DesignPoint(value, np.asarray(point), float(index), bool(converged), int(count))
+        value = jax.tree.map(lambda leaf: leaf[0, ...], exact_values(inputs, point[None]))
+    else:
+        held, first = on_device(inputs), jnp.asarray(starts, float)
+        found = _search(as_it_is_now(cost, held), held, first, jnp.asarray(mode.margin))
+        point, margin, gradient, count = map(np.asarray, found)
+        value = jax.tree.map(np.asarray, held(found[0]))
+    slope, length = float(np.linalg.norm(gradient)), float(np.linalg.norm(point))
+    along = -float(point @ gradient) / slope if slope else length
+    converged = bool(abs(margin) < 0.01 * slope and length - abs(along) < 0.01)
+    design = DesignPoint(value, point, -length if along < 0 else length, converged, int(count))
+    design.importance_factors = _importance_factors(inputs, np.asarray(gradient, float))
+    return design
+
+
+def _importance_factors(inputs: Inputs, gradient: np.ndarray) -> dict[str, float]:
+    if inputs.cholesky is not None:  # the gradient by each input's own normal score
+        gradient = np.linalg.solve(np.asarray(inputs.cholesky, float).T, gradient)
+    with np.errstate(invalid="ignore"):
+        factors = gradient**2 / np.sum(gradient**2)
+    names = labels(inputs.variables)
+    return {names[i]: float(factors[i]) for i in np.argsort(-factors, kind="stable")}
 
 
 @bounded_jit
@@ -99,8 +137,4 @@ def _search(cost: Callable, inputs: Inputs, starts: Array, which: Array) -> tupl
     (point, _, count), _ = lax.scan(
         one_round, (starts[first], multiplier, jnp.asarray(3)), length=_ROUNDS
     )
-    value, gradient = jax.value_and_grad(margin)(point)
-    slope, length = jnp.linalg.norm(gradient), jnp.linalg.norm(point)
-    along = -jnp.sum(point * gradient) / slope
-    converged = (jnp.abs(value) < 0.01 * slope) & (length - jnp.abs(along) < 0.01)
-    return point, jnp.where(along < 0, -length, length), converged, count
+    return point, *jax.value_and_grad(margin)(point), count
