@@ -8,7 +8,7 @@ bench: $(VENV)/.installed
 	$(BIN)/python -m mppca_jax.bench
 
 test: $(VENV)/.installed-dev
-	$(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder
+	$(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder -rfEs
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -6,7 +6,7 @@ from ._status import Status
 from .driver import Run, estimate, load, save
 from .evaluation import SimulatorDownError, blackbox, external
 from .inputs import Inputs
-from .methods import CrossEntropy, Method, MonteCarlo, SequentialIS, SubsetSimulation
+from .methods import CrossEntropy, Method, MonteCarlo, SequentialIS, SubsetSimulation, Surrogate
 from .proposals import GMM, MPPCA
 
 __version__ = "0.1.0"
@@ -24,6 +24,7 @@ __all__ = [
     "SimulatorDownError",
     "Status",
     "SubsetSimulation",
+    "Surrogate",
     "UnreliableEstimateWarning",
     "analysis",
     "blackbox",

@@ -16,6 +16,7 @@ from ._status import Status
 from .inputs._inputs import labels
 from .methods import Failures, History
 from .methods._base import ROUTES
+from .methods._records import Predicted
 from .proposals import GMM, MPPCA
 
 _LEAST_FAILURES = 10
@@ -70,6 +71,7 @@ class Result(eqx.Module):
     route_code: Int[Array, ""] = eqx.field(default_factory=lambda: jnp.int32(0))
     # With the status ROUNDING: the input that is saturated, or -1 if it is a margin.
     _saturated: Int[Array, ""] = eqx.field(default_factory=lambda: jnp.int32(-1))
+    _predicted: Predicted | None = None
 
     @property
     def route(self) -> Any:
@@ -188,7 +190,7 @@ class Result(eqx.Module):
     def sample_failures(self, key: PRNGKeyArray, n: int) -> Any:
         """`n` stored failures, resampled by weight with replacement, in the user's variables.
 
-        Under a trace, a run with no failure gives NaN.
+        All were simulated. Under a trace, a run with no failure gives NaN.
         """
         n, key = _checks.count("n", n, 0), _checks.random_key(key)
         if self.status_code.ndim:

@@ -18,6 +18,7 @@ class Status(enum.IntEnum):
     NAN_COSTS = 8
     UNDERFLOW = 9
     ROUNDING = 10
+    POOR_SURROGATE = 11
 
     def __str__(self) -> str:
         return f"{self.name}: {_EXPLANATIONS[self]}"
@@ -65,6 +66,12 @@ _EXPLANATIONS = {
     Status.ROUNDING: (
         "rounding, not the model, decided which samples fail. Mend the cause that follows, or "
         "enable float64 with jax.config.update('jax_enable_x64', True)."
+    ),
+    Status.POOR_SURROGATE: (
+        "the surrogate predicts the simulations too poorly for an error bar to hold, as it does "
+        "with a step, noise, several modes in one margin or too few samples. Return a smooth "
+        "margin for each way of failing, or raise max_evaluations. From 2,000 on, the default "
+        "samples instead."
     ),
     Status.UNDERFLOW: (
         "the probability is too small for this float type. Read result.log_probability, or enable "

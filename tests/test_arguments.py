@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mppca_jax as mj
-from mppca_jax.driver._steps import make_job
+from mppca_jax.driver._job import make_job
 from mppca_jax.inputs._inputs import as_inputs
 
 from .helpers import Plane

@@ -61,6 +61,14 @@ def test_run_with_a_function_needs_its_inputs_again(tmp_path):
     )
 
 
+def test_version_2_result(key):
+    result = mj.load(DATA / "v2_result.npz")
+    assert result.probability == approx(0.00135865, rel=1e-5)
+    failures = result.sample_failures(key, 10)
+    assert np.all(failures["strength"] <= failures["load"])
+    assert len(mj.analysis.failure_modes(result)) == 1
+
+
 def test_version_1_result_and_proposal():
     result = mj.load(DATA / "v1_result.npz")
     assert result.ok
@@ -159,10 +167,10 @@ def test_damaged_foreign_and_newer_files(tmp_path):
     np.savez(
         path,
         manifest=np.frombuffer(
-            json.dumps({"format": "mppca_jax", "version": 3}).encode(), np.uint8
+            json.dumps({"format": "mppca_jax", "version": 4}).encode(), np.uint8
         ),
     )
-    with pytest.raises(ValueError, match=r"version 3, newer.*Upgrade"):
+    with pytest.raises(ValueError, match=r"version 4, newer.*Upgrade"):
         mj.load(path)
 
 

@@ -10,6 +10,7 @@ from .._result import Result
 from ._stored import require_single
 
 _LEAST_EFFECTIVE_SIZE = 5
+_Row = tuple[np.ndarray, np.ndarray, float, float]
 
 
 class Exceedance(NamedTuple):
@@ -21,9 +22,19 @@ class Exceedance(NamedTuple):
     high: np.ndarray
 
 
-def _rows(result: Result) -> list[tuple[np.ndarray, np.ndarray, float, float]]:
-    """Each level's sorted costs, their log-weights, its limit and its shared variance."""
+def _rows(result: Result, column: int = 0) -> list[_Row]:
+    """Each level's sorted costs, their log-weights, its limit and its shared variance.
+
+    A surrogate has one level of predictions, of which `column` 1 is the low and 2 the high one.
+    """
     require_single(result)
+    if (predicted := result._predicted) is not None:
+        costs, log_weights = (
+            np.asarray(predicted.costs, float),
+            np.asarray(predicted.log_weights, float),
+        )
+        order = np.argsort(costs[:, column])
+        return [(costs[order, column], log_weights[order], np.inf, 0.0)]
     if (history := result.history) is None:
         raise ValueError("This result's method keeps no history.")
     rows = []
@@ -48,15 +59,27 @@ def exceedance_curve(result: Result, thresholds: Any = None, level: float = 0.95
     """The probability that the least margin is at most each threshold, with a pointwise band.
 
     Each level's samples speak for thresholds up to the one that its proposal was fitted to, and
-    are pooled by their effective sizes. No simulation is run.
+    are pooled by their effective sizes. No simulation is run. After a surrogate's run the curve is
+    its prediction, which was checked only at 0, and the band takes in two of its deviations.
 
     Args:
         thresholds: by default, 100 from the median cost down to 0.
     """
     rows, z = _rows(result), special.ndtri((1 + _checks.between("level", level, 0, 1)) / 2)
     if thresholds is None:
-        thresholds = np.linspace(_typical(rows[0][0], 0.5), 0, 100)
+        thresholds = np.linspace(_median(*rows[0][:2], result._predicted is not None), 0, 100)
     thresholds = np.atleast_1d(np.asarray(thresholds, float))
+    if result._predicted is None:
+        return _pooled(rows, thresholds, z)
+    middle, most, least = (_pooled(_rows(result, i), thresholds, z) for i in range(3))
+    widening = np.exp(z * min(float(result.cov), 10))
+    low = np.where(np.isnan(middle.low), np.nan, np.nan_to_num(least.low) / widening)
+    return middle._replace(
+        low=low, high=np.minimum(np.maximum(most.high, middle.high) * widening, 1)
+    )
+
+
+def _pooled(rows: list[_Row], thresholds: np.ndarray, z: float) -> Exceedance:
     estimates, variances, sizes, dependent = [], [], [], False
     for costs, log_weights, limit, shared in rows:
         below = np.searchsorted(costs, thresholds, side="right")
@@ -90,9 +113,14 @@ def exceedance_curve(result: Result, thresholds: Any = None, level: float = 0.95
     )
 
 
-def _typical(costs: np.ndarray, quantile: float) -> float:
-    finite = costs[np.abs(costs) < 1e36]  # infinite costs are stored as huge ones
-    return float(np.quantile(finite, quantile)) if len(finite) else 0.0
+def _median(costs: np.ndarray, log_weights: np.ndarray, weighted: bool) -> float:
+    finite = np.abs(costs) < 1e36  # infinite costs are stored as huge ones
+    if not finite.any():
+        return 0.0
+    if not weighted:
+        return float(np.median(costs[finite]))
+    weights = special.softmax(log_weights[finite])
+    return float(np.quantile(costs[finite], 0.5, weights=weights, method="inverted_cdf"))
 
 
 def threshold_for(result: Result, probability: float) -> float:

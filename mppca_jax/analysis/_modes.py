@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.sparse.csgraph import connected_components
+from scipy.spatial import distance
 
 from .._result import Result
 from ..proposals._subspace import noise_edges
-from ._stored import Stored, correlation_factor, stored
+from ._stored import Stored, correlation_factor, population, stored
 
 _MAX_CELLS = 24
 _LEAST_CELL = 15
@@ -27,7 +28,8 @@ class Mode:
     Attributes:
         share: its part of the failure probability, with standard error `share_error`.
         margin: the index of the margin that it violates.
-        typical: a failing input near its middle, in the user's variables.
+        typical: a simulated failure near its middle, in the user's variables; or None if only a
+            surrogate predicts this mode.
         rank: in how many directions its failures provably differ from the prior.
         centre: its mean, in standard normal space.
     """
@@ -46,37 +48,48 @@ def failure_modes(result: Result) -> list[Mode]:
     """The modes, likeliest first. No simulation is run.
 
     Failures of different margins are different modes. Within a margin, modes are the groups
-    with a valley of low density between them.
+    with a valley of low density between them. After a surrogate's run, they are groups of the
+    failures that it predicts.
     """
-    failures = stored(result)
+    failures, simulated = population(result), stored(result)
     labels, repeats = mode_labels(result, failures), correlation_factor(result, failures.weights)
-    modes = []
+    simulated_labels, modes = labels, []
+    if failures.slots is None:
+        simulated_labels = labels[distance.cdist(simulated.x, failures.x).argmin(axis=1)]
     for label in range(labels.max() + 1):
         inside = labels == label
         x, share = failures.x[inside], failures.weights[inside].sum()
         weights = failures.weights[inside] / share
         centre = weights @ x
-        # Nearest along the centre's own direction too: the other directions are mostly noise.
-        along = (x - centre) @ centre / max(np.linalg.norm(centre), 1)
-        typical = np.argmin(np.sum((x - centre) ** 2, axis=1) + x.shape[1] * along**2)
-        slot = tuple(index[inside][typical] for index in failures.slots)
+        variance = repeats * np.sum((failures.weights * (inside - share)) ** 2)
+        if failures.slots is None:  # the surrogate's error may lie in any one mode
+            variance += (float(result.cov) * max(share, 1 - share)) ** 2 * (share < 1 - 1e-9)
         modes.append(
             Mode(
                 share=float(share),
-                share_error=float(
-                    np.sqrt(repeats * np.sum((failures.weights * (inside - share)) ** 2))
-                ),
+                share_error=float(np.sqrt(variance)),
                 probability=float(share * result.probability),
                 margin=int(failures.margin[inside][0]),
                 rank=_rank(x, weights, repeats),
-                typical=jax.tree.map(
-                    lambda leaf, slot=slot: np.asarray(leaf[slot]), result._stored_values()
-                ),
+                typical=_typical(result, simulated, simulated_labels == label, centre),
                 centre=centre,
-                _typical_normal=x[typical],
+                _typical_normal=x[_nearest(x, centre)],
             )
         )
     return modes
+
+
+def _nearest(x: np.ndarray, centre: np.ndarray) -> int:
+    """Nearest along the centre's own direction too: the other directions are mostly noise."""
+    along = (x - centre) @ centre / max(np.linalg.norm(centre), 1)
+    return int(np.argmin(np.sum((x - centre) ** 2, axis=1) + x.shape[1] * along**2))
+
+
+def _typical(result: Result, simulated: Stored, inside: np.ndarray, centre: np.ndarray) -> Any:
+    if not (inside.any() and simulated.slots):
+        return None
+    slot = tuple(index[inside][_nearest(simulated.x[inside], centre)] for index in simulated.slots)
+    return jax.tree.map(lambda leaf: np.asarray(leaf[slot]), result._stored_values())
 
 
 def mode_labels(result: Result, failures: Stored) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 from .._result import Result
 from ..inputs._inputs import labels
 from ._modes import mode_labels
-from ._stored import correlation_factor, stored
+from ._stored import correlation_factor, population
 
 
 def rank_inputs(
@@ -26,7 +26,7 @@ def rank_inputs(
             position. Inputs in no group are left out. By default, each named input is a group,
             and so is each element of a vector.
     """
-    failures = stored(result)
+    failures = population(result)
     scores = failures.x if result._cholesky is None else failures.x @ np.asarray(result._cholesky).T
     modes, repeats = mode_labels(result, failures), correlation_factor(result, failures.weights)
     importance = np.zeros(scores.shape[1])

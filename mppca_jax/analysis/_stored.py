@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from .. import _checks
 from .._result import Result
@@ -13,7 +14,7 @@ class Stored(NamedTuple):
     x: np.ndarray
     weights: np.ndarray  # they sum to 1
     margin: np.ndarray
-    slots: tuple[np.ndarray, ...]  # where each lies in `result.failures`
+    slots: tuple[np.ndarray, ...] | None  # where each lies in `result.failures`, if simulated
 
 
 def require_single(result: Result) -> None:
@@ -36,6 +37,16 @@ def stored(result: Result) -> Stored:
     weights = np.exp(log_weights[slots] - log_weights.max())
     x, margin = np.asarray(result.failures.x)[slots], np.asarray(result.failures.margin)[slots]
     return Stored(x.astype(float), weights / weights.sum(), margin, slots)
+
+
+def population(result: Result) -> Stored:
+    """The failures to take statistics of: a surrogate's predicted ones, else the stored ones."""
+    simulated, predicted = stored(result), result._predicted
+    if predicted is None or not np.any(fails := np.asarray(predicted.costs)[:, 0] <= 0):
+        return simulated
+    weights = special.softmax(np.asarray(predicted.log_weights, float)[fails])
+    x, margin = np.asarray(predicted.x, float)[fails], np.asarray(predicted.margin)[fails]
+    return Stored(x, weights, margin, None)
 
 
 def correlation_factor(result: Result, weights: np.ndarray) -> float:

@@ -18,7 +18,7 @@ from ..problems._oscillator import TIME_STEP, Oscillator
 from ._exceedance import exceedance_curve
 from ._modes import mode_labels
 from ._ranking import rank_inputs
-from ._stored import require_single, stored
+from ._stored import population, require_single, stored
 
 try:
     from matplotlib.axes import Axes
@@ -93,14 +93,14 @@ def weights(result: Result, ax: Axes | None = None) -> Axes:
 
 def modes(result: Result, ax: Axes | None = None) -> Axes:
     """The failures by mode, in the plane of standard normal space where they lie furthest out."""
-    failures = stored(result)
+    failures = population(result)
     labels, x = mode_labels(result, failures), np.pad(failures.x, ((0, 0), (0, 1)))
     points = x @ np.linalg.eigh(x.T @ x)[1][:, :-3:-1]
     ax = _axes(
         ax,
         xlabel="first principal direction",
         ylabel="second principal direction",
-        title="Failure modes",
+        title="Failure modes" + ("" if failures.slots else ", as the surrogate predicts them"),
     )
     for label in range(labels.max() + 1):
         inside = labels == label

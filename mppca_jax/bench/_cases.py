@@ -2,21 +2,25 @@
 
 import contextlib
 import dataclasses
+import functools
 import importlib
 import sys
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 import scipy.stats
 
 from .. import methods, problems
 from ..driver._description import describe
-from ..driver._steps import make_job
-from ..evaluation import BlackBox, _traced, blackbox
+from ..driver._job import make_job, wants_surrogate
+from ..evaluation import BlackBox, _traced, blackbox, external
+from ..evaluation._external import Program
 from ..inputs import Inputs
-from ..inputs._inputs import as_inputs
+from ..inputs._inputs import as_inputs, exact_values
 from ._config import Config, ConfigError, Limits, MethodTable, ProblemTable, nearest
 
 _METHODS = {
@@ -24,6 +28,7 @@ _METHODS = {
     "sequential-is": methods.SequentialIS,
     "subset-simulation": methods.SubsetSimulation,
     "monte-carlo": methods.MonteCarlo,
+    "surrogate": methods.Surrogate,
 }
 _DEFAULT_TRIALS = 10
 
@@ -48,11 +53,17 @@ class Case:
             self.problem,
             self.method,
             (self.score, self.num_references if self.score else 0),
-            cost,
+            (cost, cost.texts) if isinstance(cost, Program) else cost,
             self.inputs,
             tuple(sorted(self.options.items())),
         )
         return describe(parts)[:16]
+
+    @property
+    def compiles(self) -> bool:
+        """Whether its trials can run as one program, with no Python between their batches."""
+        surrogate = isinstance(self.options.get("method"), methods.Surrogate)
+        return not (surrogate or isinstance(self.cost, BlackBox))
 
     def job(self) -> Any:
         option, key = self.options.get, jax.random.key(0)
@@ -63,6 +74,7 @@ class Case:
             option("max_evaluations"),
             option("target_cov"),
             None,
+            kind="black box" if isinstance(self.cost, BlackBox) else "traced",
         )
 
 
@@ -70,7 +82,7 @@ class Case:
 def _at(key: str) -> Iterator[None]:
     try:
         yield
-    except (TypeError, ValueError, ImportError) as error:
+    except (TypeError, ValueError, ImportError, OSError) as error:
         raise ConfigError(f"{key}: {error}") from None
 
 
@@ -95,6 +107,10 @@ def build(config: Config, folder: Path, trials: int | None = None) -> list[Case]
                 config.metrics and isinstance(cost, problems.Problem) and problem.name is not None
             )
             with _at(f"methods[{j}]"):
+                # With no table of methods, a costly black box gets what `estimate` would give it.
+                free = "methods" not in config.model_fields_set and isinstance(cost, BlackBox)
+                if free and wants_surrogate(inputs.dim, limits["max_evaluations"], "black box"):
+                    method = MethodTable(name="default")
                 options = {"method": _method(method), **limits}
                 case = Case(
                     problem.label or label,
@@ -112,11 +128,15 @@ def build(config: Config, folder: Path, trials: int | None = None) -> list[Case]
     return cases
 
 
-def _method(table: MethodTable) -> methods.Method:
-    cls = _METHODS[table.name]
+def _method(table: MethodTable) -> methods.Method | None:
     settings = table.model_dump(
         exclude_none=True, exclude={"name", "label", "score", *Limits.model_fields}
     )
+    if table.name == "default":
+        for key in settings:
+            raise ValueError(f"default has no setting {key!r}; name a method to set it")
+        return None
+    cls = _METHODS[table.name]
     valid = [field.name for field in dataclasses.fields(cls)]
     for key in settings.keys() - valid:
         raise ValueError(f"{table.name} has no setting {key!r}; {nearest(key, valid)}")
@@ -158,7 +178,9 @@ def _own_problem(table: ProblemTable, folder: Path) -> tuple[str, Any, Inputs, N
         if table.inputs is None
         else ("inputs", "constants", "correlation", "correlation_kind")
     )
-    _only(table, "this cost", "cost", "blackbox", *described, *["batched"][: table.blackbox])
+    own = ["batched"][: table.blackbox]
+    own = own if table.command is None else ["command", "templates", "timeout", "workers"]
+    _only(table, "this cost", "cost", "blackbox", *described, *own)
     module_name, _, name = (part.strip() for part in table.cost.partition(":"))
     if not (module_name and name):
         raise ValueError(f"cost must be written 'module:function'; got {table.cost!r}")
@@ -182,6 +204,8 @@ def _own_problem(table: ProblemTable, folder: Path) -> tuple[str, Any, Inputs, N
         inputs = as_inputs(table.dim)
     else:
         raise ValueError("give the cost's 'inputs', or its 'dim' for standard normal ones")
+    if table.command is not None:
+        return table.cost, _program(table, cost, inputs, folder), inputs, None
     if table.blackbox:
         return table.cost, blackbox(cost, batched=table.batched), inputs, None
     try:
@@ -189,6 +213,20 @@ def _own_problem(table: ProblemTable, folder: Path) -> tuple[str, Any, Inputs, N
     except Exception as error:
         raise ValueError(f"cost: {error!r} For plain Python, set blackbox = true.") from None
     return table.cost, cost, inputs, None
+
+
+def _program(table: ProblemTable, read: Any, inputs: Inputs, folder: Path) -> BlackBox:
+    """Its paths count from the config's folder."""
+    templates = [table.templates] if isinstance(table.templates, str) else table.templates
+    options: dict[str, Any] = table.model_dump(include={"timeout"}, exclude_none=True)
+    if table.workers > 1:
+        options["executor"] = functools.partial(ThreadPoolExecutor, table.workers)
+    with contextlib.chdir(folder):
+        box = external(table.command or "", templates, read, **options)
+    sample = jax.tree.map(lambda leaf: leaf[0], exact_values(inputs, np.zeros((1, inputs.dim))))
+    assert isinstance(box.function, Program)
+    box.function.filled(sample)  # a placeholder that fits no input is a fault of the config
+    return box
 
 
 def _distribution(name: str, spec: Any) -> Any:

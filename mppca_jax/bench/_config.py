@@ -51,8 +51,11 @@ _ALIASES = {
     "mc": "montecarlo",
     "f16gcas": "f16",
 }
+_BRANCHES = ("float", "list[float]", "str", "list[str]")  # of unions, which pydantic names as keys
 _Problems = Literal["branches", "oscillator", "f16"]
-_Methods = Literal["cross-entropy", "sequential-is", "subset-simulation", "monte-carlo"]
+_Methods = Literal[
+    "default", "cross-entropy", "sequential-is", "subset-simulation", "monte-carlo", "surrogate"
+]
 _Proposals = Literal["mppca", "gmm"]
 _Kernels = Literal["conditional", "mixture"]
 _Variants = Literal["table", "text", "demange-chryst"]
@@ -100,6 +103,10 @@ class ProblemTable(Limits):
     cost: str | None = None
     blackbox: bool = False
     batched: bool = False
+    command: str | list[str] | None = None
+    templates: str | list[str] = []
+    timeout: Annotated[float, BeforeValidator(_not_boolean), Field(gt=0)] | None = None
+    workers: _Count = 1
     inputs: dict[str, Distribution] | None = None
     constants: dict[str, float] = {}
     correlation: list[list[float]] | None = None
@@ -162,7 +169,7 @@ def read(path: Path) -> Config:
         raise ConfigError(f"not valid TOML: {error}") from None
     except pydantic.ValidationError as errors:
         error = errors.errors()[0]
-        parts = [part for part in error["loc"] if part not in ("float", "list[float]")]
+        parts = [part for part in error["loc"] if part not in _BRANCHES]
         key = "".join(
             f"[{part}]" if isinstance(part, int) else f".{part}" for part in parts
         ).lstrip(".")

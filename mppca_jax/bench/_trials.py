@@ -17,7 +17,6 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from .. import _checks
 from .._result import Result, UnreliableEstimateWarning
 from ..driver import _steps, estimate
-from ..evaluation import BlackBox
 from . import _scores
 from ._cases import Case
 
@@ -94,7 +93,7 @@ def results(
     """For each seed: itself, its result, the seconds of compiling and its seconds of running."""
     return (
         _on_host(case, seeds)
-        if isinstance(case.cost, BlackBox) or not fused
+        if not (fused and case.compiles)
         else _compiled(case, seeds, devices, batch)
     )
 
@@ -115,7 +114,7 @@ def runner(devices: Sequence[Any], batch: int | None, cache: Path, fused: bool =
 
     def run(case: Case, seeds: Sequence[int]) -> Iterator[dict[str, Any]]:
         count = jax.process_count()
-        if count == 1 or (fused and not isinstance(case.cost, BlackBox)):
+        if count == 1 or (fused and case.compiles):
             yield from records(case, seeds)
             return
         for start in range(0, len(seeds), count):  # each process takes one seed of a round

@@ -15,10 +15,11 @@ from .._files import remove_partial_writes
 from ..evaluation._workers import Finished, down
 from ..inputs import Inputs
 from ..inputs._inputs import exact_values, functions_of, with_functions
+from ..methods import CrossEntropy
 from ._description import describe
+from ._job import Job
 from ._journal import Journal, journal_of
 from ._run import Run
-from ._steps import Job
 from ._storage import load, save
 
 # A cost that has changed is run this often, to see whether it is only noisy.
@@ -43,6 +44,9 @@ class Checkpoint:
                 f"{self.path} holds a {type(run).__name__}, not a checkpoint. Choose another path."
             )
         saved, ledger = run._stepper.job, run._ledger
+        if job.by_default and isinstance(saved.method, CrossEntropy):
+            # It has gone on to sampling, or it began before format version 3.
+            job = job.remade(CrossEntropy())
         # A run that stopped without a checkpoint has only its stored samples to go by.
         described = ledger.cost_description == describe((cost, saved.inputs))
         described |= not ledger.cost_description and bool(ledger.checks)

@@ -17,9 +17,10 @@ from ..evaluation._margins import CostError
 from ..evaluation._snapshot import as_it_is_now
 from ..inputs import Inputs
 from ..inputs._inputs import as_inputs, on_device
-from ..methods import Method
+from ..methods import Method, Surrogate
 from ..proposals import GMM, MPPCA
 from . import _fused, _host, _steps, _variables
+from ._job import Job, make_job
 
 
 def estimate(
@@ -45,7 +46,9 @@ def estimate(
         cost: maps one sample to a number or a vector of margins. It is a JAX function, an Equinox
             module or a `blackbox`. If it has a `batch` method, that is called on whole batches.
         inputs: the number of standard normal inputs, or an `Inputs`.
-        method: by default `CrossEntropy()`.
+        method: by default `CrossEntropy()`; or, outside `jit` and with no `mesh` or `warm_start`,
+            `Surrogate()` for a budget under 2,000 with at least 4 evaluations per input. A black
+            box of up to 10 inputs with no budget tries the surrogate first.
         max_evaluations: alone, it is spent in whole batches. It is never exceeded. A gradient
             counts as 3.
         target_cov: stop once the standard error is this share of the probability. With neither
@@ -58,11 +61,15 @@ def estimate(
     if not callable(cost):
         raise TypeError(f"cost must be a function of one sample; got {cost!r}.")
     mesh = _traced.flat_mesh(mesh)
+    if mesh is not None and isinstance(method, Surrogate):
+        raise ValueError("Surrogate takes no mesh, since its batches are too small to shard.")
     devices = 1 if mesh is None else mesh.size
-    job = _steps.make_job(
-        as_inputs(inputs), key, method, max_evaluations, target_cov, warm_start, devices
+    traced = _checks.is_traced((cost, inputs, key, method, warm_start)) or _checks.is_tracing()
+    kind = "traced" if traced or mesh is not None else "compiled"
+    kind = "black box" if isinstance(cost, BlackBox) else kind
+    job = make_job(
+        as_inputs(inputs), key, method, max_evaluations, target_cov, warm_start, devices, kind=kind
     )
-    traced = _checks.is_traced((cost, job)) or _checks.is_tracing()
     if isinstance(cost, BlackBox) or checkpoint is not None:
         if mesh is not None:
             raise ValueError(
@@ -86,7 +93,7 @@ def estimate(
     return _steps.warn_if_unreliable(result)
 
 
-def _compilable(cost: Any, job: _steps.Job) -> Any:
+def _compilable(cost: Any, job: Job) -> Any:
     """The cost as it is now, with a module's floats as arrays, so that new ones do not compile."""
     if not any(isinstance(leaf, float) for leaf in jax.tree.leaves(cost)):
         return as_it_is_now(cost, job.inputs)

@@ -15,12 +15,13 @@ from ..evaluation import _traced
 from ..methods._base import Batch, Differentiate, Think
 from . import _steps, _variables
 from ._in_turn import in_turn
+from ._job import Job
 from ._progress import Display, snapshot
 
 _Loop = tuple[_steps.Carry, jax.Array]
 
 
-def _run(cost: Any, job: _steps.Job, mesh: Mesh | None, progress: bool) -> Result:
+def _run(cost: Any, job: Job, mesh: Mesh | None, progress: bool) -> Result:
     job = job.for_cost(cost)
     _steps.require_memory(job, 1 if mesh is None else mesh.size)
     return in_turn(lambda: _scan(job.view_of(cost), job, mesh, progress))
@@ -29,7 +30,7 @@ def _run(cost: Any, job: _steps.Job, mesh: Mesh | None, progress: bool) -> Resul
 run = bounded_jit(_run, kept=4)  # on a CPU each takes thousands of memory maps
 
 
-def _scan(cost: Any, job: _steps.Job, mesh: Mesh | None, progress: bool) -> Result:
+def _scan(cost: Any, job: Job, mesh: Mesh | None, progress: bool) -> Result:
     display, steps = Display(job), job.steps
 
     def answer(index: int, carry: _steps.Carry) -> Any:

@@ -13,14 +13,15 @@ from ..evaluation._compiled import Compiled
 from ..evaluation._margins import assembled, width_of
 from ..evaluation._workers import Finished, Workers
 from ..inputs._inputs import exact_values, on_device
+from ..methods import Surrogate
 from . import _checkpoint
 from ._checkpoint import Checkpoint
 from ._description import describe
+from ._job import Job
 from ._ledger import Ledger
 from ._progress import Display
 from ._run import Run
 from ._stepper import Stepper
-from ._steps import Job
 
 
 def run(
@@ -31,14 +32,19 @@ def run(
     job, function = (job, cost.function) if is_box else (job.for_cost(compilable), cost)
     with contextlib.ExitStack() as stack:
         checkpoint = None if path is None else stack.enter_context(_checkpoint.opened(path))
+        workers = stack.enter_context(Workers(cost)) if is_box else None
         current = checkpoint and checkpoint.resume(job, function)
         if current is None:
+            if workers and isinstance(job.method, Surrogate):
+                job = job.remade(job.method, workers.pool.workers)
             description = describe((function, job.inputs)) if checkpoint else ""
             current = Run._of(Stepper(job), Ledger(cost_description=description))
         stepper, display = current._stepper, stack.enter_context(contextlib.closing(Display(job)))
-        if is_box:
-            source = _Box(current, stack.enter_context(Workers(cost)), checkpoint, display.count)
+        if workers:
+            source = _Box(current, workers, checkpoint, display.count)
         else:
+            if job.by_default:  # a checkpoint may hold another method
+                job = stepper.job.for_cost(compilable)
             source = _Jax(current, compilable, job.plan.gradients, checkpoint is not None)
         try:
             if checkpoint:
@@ -46,6 +52,7 @@ def run(
             while True:
                 stepper.go_on(source.slopes)
                 if progress:
+                    display.total = stepper.job.plan.budget
                     display.show(*stepper.snapshot())
                 if checkpoint:  # a path that cannot be written fails before any simulation
                     if not stepper.done:

@@ -3,7 +3,8 @@
 import warnings
 from typing import Any
 
-from ._steps import Carry, Job
+from ._job import Job
+from ._steps import Carry
 
 
 def snapshot(job: Job, carry: Carry) -> tuple[Any, ...]:
@@ -15,7 +16,7 @@ class Display:
     """One bar over the most evaluations that the run may spend."""
 
     def __init__(self, job: Job) -> None:
-        self._total, self._bar = job.plan.budget, None
+        self.total, self._bar = job.plan.budget, None
 
     def show(self, evaluations: Any, level: Any, threshold: Any, estimate: Any) -> None:
         if self._bar is None:
@@ -23,9 +24,9 @@ class Display:
                 warnings.simplefilter("ignore")  # without widgets, a notebook gets the text bar
                 from tqdm.auto import tqdm
             layout = "{desc} |{bar}| {n:,}/{total:,} evaluations [{elapsed}]"
-            self._bar = tqdm(total=self._total, bar_format=layout)
+            self._bar = tqdm(total=self.total, bar_format=layout)
         shown = f"{float(estimate):.3g}" if estimate > 0 else "none yet"
-        self._bar.n = int(evaluations)
+        self._bar.n, self._bar.total = int(evaluations), self.total
         self._bar.set_description_str(
             f"level {int(level)}, threshold {float(threshold):.3g}, estimate {shown}"
         )

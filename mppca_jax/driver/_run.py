@@ -15,6 +15,7 @@ from ..inputs._inputs import as_inputs, exact_values
 from ..methods import Method
 from ..proposals import GMM, MPPCA
 from . import _steps, _variables
+from ._job import make_job
 from ._ledger import Ledger
 from ._stepper import Stepper
 
@@ -36,8 +37,14 @@ class Run:
         target_cov: float | None = None,
         warm_start: MPPCA | GMM | None = None,
     ) -> None:
-        job = _steps.make_job(
-            as_inputs(inputs), key, method, max_evaluations, target_cov, warm_start
+        job = make_job(
+            as_inputs(inputs),
+            key,
+            method,
+            max_evaluations,
+            target_cov,
+            warm_start,
+            kind="black box",
         )
         self._stepper, self._ledger = Stepper(job), Ledger()
 
@@ -77,7 +84,9 @@ class Run:
             )
         margins = host_margins(costs, len(self._stepper.samples()))
         # Pass-or-fail costs can repeat by chance; a batch of distinct values cannot.
-        if _digest(margins) == self._ledger.last_told and len(np.unique(margins)) > 10:
+        distinct = len(np.unique(margins))
+        small_but_varied = distinct == margins.size > 3 and np.any(margins != np.round(margins))
+        if (distinct > 10 or small_but_varied) and _digest(margins) == self._ledger.last_told:
             raise ValueError(
                 "These costs were told already, for the previous batch. Evaluate the new one."
             )

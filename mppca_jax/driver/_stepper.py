@@ -9,20 +9,22 @@ import jax
 from jaxtyping import Array
 
 from .._result import Result
-from ..methods import Outcome
+from ..methods import CrossEntropy, Outcome
 from ..methods._base import Batch, Differentiate, Think
 from . import _steps
+from ._job import Job
 from ._progress import snapshot
 from ._room import make_room
 
 _start, _upcoming = eqx.filter_jit(_steps.start), eqx.filter_jit(_steps.upcoming)
 _propose, _snapshot = eqx.filter_jit(_steps.propose), eqx.filter_jit(snapshot)
 _outcome, _finish = eqx.filter_jit(_steps.outcome_of), eqx.filter_jit(_steps.finish)
+_update_key = eqx.filter_jit(_steps.update_key)
 
 
 # The state is donated, since a small step would otherwise spend its time copying it.
 @eqx.filter_jit(donate="all-except-first")
-def _take(given: tuple[_steps.Job, int, Any], carry: _steps.Carry) -> _steps.Carry:
+def _take(given: tuple[Job, int, Any], carry: _steps.Carry) -> _steps.Carry:
     job, index, answer = given
     return _steps.take(job, carry, index, answer)
 
@@ -37,16 +39,16 @@ class Stepper:
 
     def __init__(
         self,
-        job: _steps.Job,
+        job: Job,
         carry: _steps.Carry | None = None,
         pending: tuple[Array, Array | None] | None = None,
     ) -> None:
         self._begin(job, carry)
         self.pending = pending
 
-    def _begin(self, job: _steps.Job, carry: _steps.Carry | None) -> None:
+    def _begin(self, job: Job, carry: _steps.Carry | None) -> None:
         # The steps never see the inputs, so one compiled program serves all of them.
-        bare = dataclasses.replace(job, inputs=None, limit=0)
+        bare = dataclasses.replace(job, inputs=None, limit=0, open_ended=False, by_default=False)
         make_room((job.method, job.plan))
         _steps.require_memory(bare)
         self.job, self.carry = job, _start(bare) if carry is None else carry
@@ -70,10 +72,27 @@ class Stepper:
     def go_on(self, slopes: Callable[[Array, Array], Array] | None = None) -> None:
         """Take steps until one needs margins. Without `slopes`, go without gradients."""
         while not self.done and isinstance(kind := self._kinds[self._index], Think | Differentiate):
-            if slopes is None or isinstance(kind, Think):
+            if isinstance(kind, Think) and kind.on_host:
+                self._think_on_host(kind)
+            elif slopes is None or isinstance(kind, Think):
                 self._take(None)
             else:
                 self._take(slopes(*_propose(self._bare, self.carry, self._index)))
+        if self.done and self.job.by_default and self.job.open_ended and self.outcome().status:
+            self._go_on_by_sampling()
+
+    def _think_on_host(self, step: Think) -> None:
+        """Outside any compiled program, so that Ctrl-C and errors come through as they are."""
+        seed = jax.random.key_data(_update_key(self._bare, self.carry))
+        state = step.from_host(self.carry.state, seed)
+        self.carry = dataclasses.replace(_steps.passed_over(self.carry, 0), state=state)
+        self._moved_on()
+
+    def _go_on_by_sampling(self) -> None:
+        """Sampling starts afresh, so that nothing of a poor surrogate misleads it."""
+        spent = self.carry
+        self._begin(self.job.remade(CrossEntropy()), None)
+        self.carry = dataclasses.replace(spent, state=self.carry.state)
 
     def samples(self) -> Array:
         """The samples to evaluate next, in standard normal space."""

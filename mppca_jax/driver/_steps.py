@@ -14,51 +14,14 @@ from .. import _checks, _random
 from .._numerics import matmul, when
 from .._result import Result, UnreliableEstimateWarning
 from .._status import Status
-from ..evaluation import _traced
-from ..evaluation._snapshot import inputs_as_they_are
-from ..inputs import Inputs
-from ..inputs._inputs import on_device
-from ..methods import CrossEntropy, Method, Outcome, Plan
-from ..methods._base import Batch, Differentiate, Simulate, Step, Think, first_status
+from ..methods import Outcome
+from ..methods._base import Batch, Differentiate, Simulate, Think, first_status
 from ..methods._records import nan_margin
-from ..proposals import GMM, MPPCA
+from ._job import SMALLER, Job
 
 DONE = -1
-_DEFAULT_TARGET_COV = 0.05
-_MAX_EVALUATIONS = 2**31 - 1
 # NaNs are harmless if those of any one batch stand for less than this share of the probability.
 _HARMLESS_NAN = 1e-4
-
-
-class Job(eqx.Module):
-    """Everything that defines a run, apart from its cost."""
-
-    method: Method
-    inputs: Inputs
-    key: PRNGKeyArray
-    warm_start: MPPCA | GMM | None
-    plan: Plan = eqx.field(static=True)
-    limit: int = eqx.field(static=True, default=0)  # the evaluations, before rounding to batches
-    # Whether the method sees the margins behind a scalar cost, which the result does not show.
-    unfolded: bool = eqx.field(static=True, default=False)
-
-    def planned(self, **changes: Any) -> "Job":
-        return dataclasses.replace(self, plan=dataclasses.replace(self.plan, **changes))
-
-    def for_cost(self, cost: Any) -> "Job":
-        """Sized for a JAX cost."""
-        wanted = self.method._wants_gradients, self.method._wanted_parts(self.plan.dim)
-        count, differentiable, unfolded = _traced.inspect(cost, on_device(self.inputs), *wanted)
-        job = self.planned(num_margins=count, gradients=differentiable)
-        return dataclasses.replace(job, unfolded=unfolded)
-
-    def view_of(self, cost: Any) -> Any:
-        """A JAX cost as the method is to see it."""
-        return _traced.Unfolded(cost) if self.unfolded else cost
-
-    @property
-    def steps(self) -> tuple[Step, ...]:
-        return self.method._steps(self.plan)
 
 
 class Carry(eqx.Module):
@@ -73,64 +36,12 @@ class Carry(eqx.Module):
     nan_log_weight: Array
 
 
-def make_job(
-    inputs: Inputs,
-    key: Any,
-    method: Any,
-    max_evaluations: Any,
-    target_cov: Any,
-    warm_start: Any,
-    num_devices: int = 1,
-) -> Job:
-    """Check the arguments and size the run, for one margin until the cost has been seen."""
-    key, method = _checks.random_key(key), CrossEntropy() if method is None else method
-    if not isinstance(method, Method):
-        raise TypeError(f"method must be an instance such as mj.CrossEntropy(); got {method!r}.")
-    if max_evaluations is not None:
-        max_evaluations = _checks.count("max_evaluations", max_evaluations)
-        if max_evaluations > _MAX_EVALUATIONS:
-            raise ValueError(
-                f"max_evaluations is over the limit of {_MAX_EVALUATIONS:,}; average several runs."
-            )
-    if target_cov is not None:
-        target_cov = _checks.between("target_cov", target_cov, 0, 1)
-    elif max_evaluations is None:
-        target_cov = _DEFAULT_TARGET_COV
-    if warm_start is not None:
-        if not isinstance(warm_start, MPPCA | GMM):
-            raise TypeError(
-                "warm_start must be a proposal, such as result.proposal; got a "
-                f"{type(warm_start).__name__}."
-            )
-        if warm_start.dim != inputs.dim:
-            raise ValueError(
-                f"warm_start has dimension {warm_start.dim}, but the inputs have {inputs.dim}."
-            )
-    multiple = math.lcm(8, num_devices)
-    size, cap = method.schedule(inputs.dim, max_evaluations, multiple)
-    cap = min(cap, max_evaluations or _MAX_EVALUATIONS)
-    # Before any tracing, which itself takes long for absurd sizes.
-    _checks.fits_in_memory(8 * 4 * size * inputs.dim / num_devices, _SMALLER)
-    if size > cap:
-        raise ValueError(f"max_evaluations={cap} is less than one batch of {size} samples.")
-    if size % num_devices:
-        raise ValueError(
-            f"A batch of {size} samples does not divide among {num_devices} devices; change "
-            "num_samples."
-        )
-    plan = Plan(inputs.dim, 1, size, cap // size, target_cov, multiple)
-    return Job(method, inputs_as_they_are(inputs), key, warm_start, plan, cap)
-
-
-_SMALLER = "Lower the dimension, or the method's num_samples, num_components, rank or max_levels."
-
-
 def require_memory(job: Job, num_devices: int = 1) -> None:
     """Refuse a run whose state and working arrays cannot fit, without allocating any."""
     leaves = jax.tree.leaves(eqx.filter_eval_shape(start, job))
     state = sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in leaves)
     working = 4 * job.method.working_size(job.plan)
-    _checks.fits_in_memory((3 * state + working) / num_devices, _SMALLER)
+    _checks.fits_in_memory((3 * state + working) / num_devices, SMALLER)
 
 
 def start(job: Job) -> Carry:
@@ -157,9 +68,13 @@ def propose(job: Job, carry: Carry, index: int) -> tuple[Array, Array]:
     return step.propose(carry.state, _random.fold_in(job.key, 2 * carry.num_steps))
 
 
+def update_key(job: Job, carry: Carry) -> PRNGKeyArray:
+    return _random.fold_in(job.key, 2 * carry.num_steps + 1)
+
+
 def take(job: Job, carry: Carry, index: int, answer: Any) -> Carry:
     """Take a step, given its `Batch` or its slopes. Slopes of None were not taken, and are free."""
-    step, key = job.steps[index], _random.fold_in(job.key, 2 * carry.num_steps + 1)
+    step, key = job.steps[index], update_key(job, carry)
     price, gradients = step.price, 0
     match step:
         case Simulate():
@@ -172,6 +87,8 @@ def take(job: Job, carry: Carry, index: int, answer: Any) -> Carry:
             state, price = step.update(carry.state, jnp.zeros((step.size, job.plan.dim)), key), 0
         case Differentiate():
             state, gradients = step.update(carry.state, answer, key), step.size
+        case Think(on_host=True):
+            state = step.from_host(carry.state, jax.random.key_data(key))
         case Think():
             state = step.update(carry.state, key)
     return dataclasses.replace(
@@ -184,7 +101,7 @@ def take(job: Job, carry: Carry, index: int, answer: Any) -> Carry:
 
 
 def passed_over(carry: Carry, size: int) -> Carry:
-    """Count a batch that the method is not shown."""
+    """Count a step of `size` evaluations, and leave the state as it is."""
     steps, evaluations = carry.num_steps + 1, carry.num_evaluations + size
     return dataclasses.replace(carry, num_steps=steps, num_evaluations=evaluations)
 
@@ -260,6 +177,7 @@ def finish(outcome: Outcome, carry: Carry) -> Result:
         _failure_values=None,
         _cholesky=None,
         _variables=(),
+        _predicted=outcome.predicted,
     )
 
 

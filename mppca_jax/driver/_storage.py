@@ -21,15 +21,22 @@ from ..inputs._inputs import functions_of, with_functions
 from ..inputs._marginals import Continuous, Custom, Discrete, Piecewise
 from ..inputs._named import Named
 from ..methods import Failures, History, Method, Outcome, Plan
+from ..methods._records import Predicted
 from ..proposals import GMM, MPPCA
-from . import _archive, _steps, _stored_run, _version_1
+from . import _archive, _stored_run, _version_1
+from ._job import Job
 from ._run import Run
 
 _FORMAT = "mppca_jax"
-_VERSION = 2
+_VERSION = 3
+_NEW_IN_VERSION_3 = {
+    "Result": {"_predicted": None},
+    "Outcome": {"predicted": None},
+    "Job": {"open_ended": False, "by_default": False},
+}
 _LARGE = 10_000
 # Files name these classes and their fields, so renaming either needs a migration.
-_CLASSES = (MPPCA, GMM, Result, History, Failures, Outcome, Plan, _steps.Job)
+_CLASSES = (MPPCA, GMM, Result, History, Failures, Predicted, Outcome, Plan, Job)
 _INPUT_CLASSES = (Inputs, Named, Continuous, Piecewise, Discrete, Custom)
 
 
@@ -79,7 +86,7 @@ def _content(arrays: dict[str, np.ndarray], path: Any, inputs: Inputs | None) ->
             f"{path} has format version {manifest['version']}, newer than version {_VERSION}, "
             "which this release reads. Upgrade mppca_jax."
         )
-    old = {1: True, 2: False}[manifest["version"]]
+    old = {1: True, 2: False, 3: False}[manifest["version"]]
     content = _decode(manifest["content"], arrays, old)
     if isinstance(content, Result | MPPCA | GMM):
         return content
@@ -91,7 +98,7 @@ class _Missing:
     """Stands for a user's function, which a file cannot hold."""
 
 
-def _usable(job: _steps.Job, inputs: Inputs | None, counts: dict[str, Any]) -> _steps.Job:
+def _usable(job: Job, inputs: Inputs | None, counts: dict[str, Any]) -> Job:
     """A stored job, with its inputs whole, if it can go on in this process."""
     if missing := functions_of(job.inputs):
         given = [] if inputs is None or inputs.dim != job.inputs.dim else functions_of(inputs)
@@ -204,6 +211,7 @@ def _decode(node: Any, arrays: dict[str, np.ndarray], old: bool) -> Any:
             instance: Any = object.__new__(classes[name])
             values = {field: decode(value) for field, value in fields.items()}
             values = _version_1.fields(name, values) if old else values
+            values = _NEW_IN_VERSION_3.get(name, {}) | values
             for field in dataclasses.fields(instance):
                 object.__setattr__(instance, field.name, values[field.name])
             return instance

@@ -15,6 +15,7 @@ import numpy as np
 from ..methods import Outcome
 from ..methods._tally import log_prior
 from . import _steps
+from ._job import Job
 from ._ledger import Ledger
 from ._run import Run
 from ._stepper import Stepper
@@ -56,7 +57,7 @@ def restored(content: dict[str, Any]) -> Run:
     return Run._of(stepper, ledger)
 
 
-def state_from(job: _steps.Job, stored: dict[str, Any]) -> Any:
+def state_from(job: Job, stored: dict[str, Any]) -> Any:
     """The method's state, or None if it is not laid out as the stored one."""
     template = eqx.filter_eval_shape(_steps.start, job).state
     wanted = by_path(template)

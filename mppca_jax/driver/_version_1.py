@@ -14,6 +14,7 @@ from ..methods._fitting import public
 from ..methods._tally import LEAST_EFFECTIVE_SIZE, Tally, log_prior
 from ..proposals import GMM, MPPCA
 from . import _steps
+from ._job import Job
 from ._stored_run import by_path, state_from
 
 _ADAPT, _PROBE = 0, 1
@@ -84,7 +85,7 @@ def _part(cls: Any, state: dict[str, Any], path: str, **given: Any) -> Any:
     return cls(**given, **{name: jnp.asarray(state[f"{path}.{name}"]) for name in names})
 
 
-def _cross_entropy(job: _steps.Job, state: dict[str, Any]) -> Outcome:
+def _cross_entropy(job: Job, state: dict[str, Any]) -> Outcome:
     """The outcome of the default method as version 1 had it, with the checks that it made."""
     method = job.method
     assert isinstance(method, CrossEntropy)

@@ -6,6 +6,7 @@ from ._monte_carlo import MonteCarlo
 from ._records import Failures, History
 from ._sequential import SequentialIS
 from ._subset import SubsetSimulation
+from ._surrogate import Surrogate
 
 __all__ = [
     "CrossEntropy",
@@ -17,4 +18,5 @@ __all__ = [
     "Plan",
     "SequentialIS",
     "SubsetSimulation",
+    "Surrogate",
 ]

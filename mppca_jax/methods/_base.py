@@ -6,18 +6,28 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from .. import _checks
 from .._status import Status
 from ..proposals import GMM, MPPCA
-from ._records import Failures, History
+from ._records import Failures, History, Predicted
 
 # Reverse-mode differentiation takes about three times the work of the function itself.
 GRADIENT_PRICE = 3
 # Files store the index of a route: add new ones at the end.
-ROUTES = ("other", "fitted components", "gradient planes", "regression planes", "subset simulation")
-FITTED, GRADIENTS, REGRESSION, SUBSET = range(1, 5)
+ROUTES = (
+    "other",
+    "fitted components",
+    "gradient planes",
+    "regression planes",
+    "subset simulation",
+    "surrogate",
+)
+FITTED, GRADIENTS, REGRESSION, SUBSET, SURROGATE = range(1, 6)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,13 +88,27 @@ class Differentiate(NamedTuple):
 
 
 class Think(NamedTuple):
-    """A step that needs no simulation."""
+    """A step that needs no simulation. `on_host`, it takes NumPy arrays and a seed for its key."""
 
-    update: Callable[[Any, PRNGKeyArray], Any]
+    update: Callable[[Any, Any], Any]
+    on_host: bool = False
 
     @property
     def price(self) -> int:
         return 0
+
+    def from_host(self, state: Any, seed: Array) -> Any:
+        """The next state, in the types of this one. Under a trace it comes by a callback."""
+
+        def update(*given: Any) -> Any:
+            old, seed = jax.tree.map(np.asarray, given)
+            with np.errstate(over="ignore", under="ignore"):
+                new = self.update(old, seed)
+                return jax.tree.map(lambda a, b: np.asarray(a).astype(b.dtype), new, old)
+
+        if _checks.is_traced((state, seed)):
+            return jax.pure_callback(update, state, state, seed, vmap_method="sequential")
+        return jax.tree.map(jnp.array, update(state, seed))
 
 
 Step = Simulate | Differentiate | Think
@@ -99,6 +123,7 @@ class Outcome(eqx.Module):
             probability when no sample fails, or all do.
         num_samples: how many independent samples the estimate is the mean of, if it is one.
         route: which of the built-in ways gave the estimate; leave it at 0.
+        predicted: a surrogate's samples; leave it out.
     """
 
     log_probability: Float[Array, ""]
@@ -114,6 +139,7 @@ class Outcome(eqx.Module):
     failures: Failures | None = None
     num_samples: Array | float = 0.0
     route: Array | int = 0
+    predicted: Predicted | None = None
 
 
 class Method(eqx.Module):
@@ -170,6 +196,12 @@ class Method(eqx.Module):
         """The level, its threshold and the running estimate, for display."""
         return 0, 0.0, 0.0
 
+    def _schedule_for(
+        self, dim: int, max_evaluations: int | None, multiple: int, workers: int
+    ) -> tuple[int, int]:
+        """`schedule`, for a simulator that runs so many samples at once."""
+        return self.schedule(dim, max_evaluations, multiple)
+
     def _steps(self, plan: Plan) -> tuple[Step, ...]:
         """The kinds of step that a run can take. Outside a trace, each is compiled on first use."""
 
@@ -222,11 +254,13 @@ def batch_within(budget: int | None, wanted: float, multiple: int, spare: float 
     return min(sizes, key=lambda size: max(budget % size, spare * budget))
 
 
-def require_budget(method: Method, budget: int | None, needed: int) -> None:
+def require_budget(
+    method: Method, budget: int | None, needed: int, usual: str = "thousands"
+) -> None:
     if budget is not None and budget < needed:
         raise ValueError(
             f"max_evaluations={budget} is too small: {type(method).__name__} needs at least "
-            f"{needed} with these settings, and usually thousands."
+            f"{needed} with these settings, and usually {usual}."
         )
 
 

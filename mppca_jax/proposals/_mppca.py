@@ -86,7 +86,7 @@ class MPPCA(_mixture.Mixture):
 
         def in_blocks(field: Array) -> Array:
             padded = jnp.pad(field, [(0, padding)] + [(0, 0)] * (field.ndim - 1), mode="edge")
-            return padded.reshape(-1, _BLOCK, *field.shape[1:])
+            return padded.reshape(len(padded) // _BLOCK, _BLOCK, *field.shape[1:])
 
         def add(total: Array, block: Self) -> tuple[Array, None]:
             def added(total: Array) -> Array:

@@ -1,0 +1,132 @@
+"""What defines a run: its checked arguments, its method and its sizes."""
+
+import dataclasses
+import math
+from typing import Any, Literal
+
+import equinox as eqx
+from jaxtyping import PRNGKeyArray
+
+from .. import _checks
+from ..evaluation import _traced
+from ..evaluation._snapshot import inputs_as_they_are
+from ..inputs import Inputs
+from ..inputs._inputs import on_device
+from ..methods import CrossEntropy, Method, Plan, Surrogate
+from ..methods._base import Step
+from ..proposals import GMM, MPPCA
+
+_DEFAULT_TARGET_COV = 0.05
+_MAX_EVALUATIONS = 2**31 - 1
+_FEW_INPUTS, _EVALUATIONS_PER_INPUT, _ENOUGH_TO_SAMPLE = 10, 4, 2000
+Kind = Literal["black box", "compiled", "traced"]
+
+
+class Job(eqx.Module):
+    """Everything that defines a run, apart from its cost."""
+
+    method: Method
+    inputs: Inputs
+    key: PRNGKeyArray
+    warm_start: MPPCA | GMM | None
+    plan: Plan = eqx.field(static=True)
+    limit: int = eqx.field(static=True, default=0)  # the evaluations, before rounding to batches
+    # Whether the method sees the margins behind a scalar cost, which the result does not show.
+    unfolded: bool = eqx.field(static=True, default=False)
+    open_ended: bool = eqx.field(static=True, default=False)  # no `max_evaluations` was given
+    # Whether the method is a surrogate that the default chose.
+    by_default: bool = eqx.field(static=True, default=False)
+
+    def remade(self, method: Method, workers: int = 1) -> "Job":
+        """The same request for another method, or for a simulator with several workers."""
+        budget, target = None if self.open_ended else self.limit, self.plan.target_cov
+        job = make_job(self.inputs, self.key, method, budget, target, self.warm_start, 1, workers)
+        job = dataclasses.replace(job, by_default=self.by_default and method is self.method)
+        return job.planned(num_margins=self.plan.num_margins)
+
+    def planned(self, **changes: Any) -> "Job":
+        return dataclasses.replace(self, plan=dataclasses.replace(self.plan, **changes))
+
+    def for_cost(self, cost: Any) -> "Job":
+        """Sized for a JAX cost."""
+        wanted = self.method._wants_gradients, self.method._wanted_parts(self.plan.dim)
+        count, differentiable, unfolded = _traced.inspect(cost, on_device(self.inputs), *wanted)
+        job = self.planned(num_margins=count, gradients=differentiable)
+        return dataclasses.replace(job, unfolded=unfolded)
+
+    def view_of(self, cost: Any) -> Any:
+        """A JAX cost as the method is to see it."""
+        return _traced.Unfolded(cost) if self.unfolded else cost
+
+    @property
+    def steps(self) -> tuple[Step, ...]:
+        return self.method._steps(self.plan)
+
+
+def make_job(
+    inputs: Inputs,
+    key: Any,
+    method: Any,
+    max_evaluations: Any,
+    target_cov: Any,
+    warm_start: Any,
+    num_devices: int = 1,
+    workers: int = 1,
+    kind: Kind = "traced",
+) -> Job:
+    """Check the arguments and size the run, for one margin until the cost has been seen."""
+    key = _checks.random_key(key)
+    if not isinstance(method, Method | None):
+        raise TypeError(f"method must be an instance such as mj.CrossEntropy(); got {method!r}.")
+    if max_evaluations is not None:
+        max_evaluations = _checks.count("max_evaluations", max_evaluations)
+        if max_evaluations > _MAX_EVALUATIONS:
+            raise ValueError(
+                f"max_evaluations is over the limit of {_MAX_EVALUATIONS:,}; average several runs."
+            )
+    if target_cov is not None:
+        target_cov = _checks.between("target_cov", target_cov, 0, 1)
+    elif max_evaluations is None:
+        target_cov = _DEFAULT_TARGET_COV
+    if warm_start is not None:
+        if not isinstance(warm_start, MPPCA | GMM):
+            raise TypeError(
+                "warm_start must be a proposal, such as result.proposal; got a "
+                f"{type(warm_start).__name__}."
+            )
+        if warm_start.dim != inputs.dim:
+            raise ValueError(
+                f"warm_start has dimension {warm_start.dim}, but the inputs have {inputs.dim}."
+            )
+    cold = method is None and warm_start is None
+    by_default = cold and wants_surrogate(inputs.dim, max_evaluations, kind)
+    if method is None:
+        method = Surrogate() if by_default else CrossEntropy()
+    multiple = math.lcm(8, num_devices)
+    size, cap = method._schedule_for(inputs.dim, max_evaluations, multiple, workers)
+    cap = min(cap, max_evaluations or _MAX_EVALUATIONS)
+    # Before any tracing, which itself takes long for absurd sizes.
+    _checks.fits_in_memory(8 * 4 * size * inputs.dim / num_devices, SMALLER)
+    if size > cap:
+        raise ValueError(f"max_evaluations={cap} is less than one batch of {size} samples.")
+    if size % num_devices:
+        raise ValueError(
+            f"A batch of {size} samples does not divide among {num_devices} devices; change "
+            "num_samples."
+        )
+    plan = Plan(inputs.dim, 1, size, cap // size, target_cov, multiple)
+    inputs, open_ended = inputs_as_they_are(inputs), max_evaluations is None
+    return Job(method, inputs, key, warm_start, plan, cap, False, open_ended, by_default)
+
+
+def wants_surrogate(dim: int, max_evaluations: int | None, kind: Kind) -> bool:
+    """Whether sampling has too small a budget, or a small black box may be costly.
+
+    A traced run stays one program, with no callback.
+    """
+    if max_evaluations is None:
+        return kind == "black box" and dim <= _FEW_INPUTS
+    return kind != "traced" and _EVALUATIONS_PER_INPUT * dim <= max_evaluations < _ENOUGH_TO_SAMPLE
+
+
+SMALLER = "Lower the dimension, or the method's num_samples, num_components, rank or max_levels."

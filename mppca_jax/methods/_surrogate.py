@@ -1,0 +1,179 @@
+"""A surrogate that chooses the simulations, and fresh simulations that correct it."""
+
+import dataclasses
+import functools
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+from threadpoolctl import threadpool_limits
+
+from .. import _checks, _random
+from .._numerics import divide
+from ..proposals import MPPCA
+from ..surrogates import Course, State, advance
+from ..surrogates._course import MOST_PACED, enough_for_a_target
+from ._base import SURROGATE, Batch, Method, Outcome, Plan, Step, Think, require_budget
+from ._records import Failures, History, Predicted, nan_margin
+
+# Twenty batches lose little against one sample at a time. Six are the fewest with every stage.
+_BATCHES, _LEAST_BATCHES = 20, 6
+_LEAST_EVALUATIONS, _MOST_EVALUATIONS, _MOST_INPUTS = 30, 10_000, 500
+_SIMULATE, _THINK = 0, 1
+
+
+class Surrogate(Method):
+    """For costly simulators: learn a Gaussian process of the cost, and check it by simulation.
+
+    The last third of the evaluations are drawn at random and correct the surrogate's probability
+    without bias, so the error bar takes in the surrogate's own error. It thinks in NumPy, for some
+    seconds a run; under `jit` that is a callback.
+
+    Attributes:
+        num_samples: samples per batch, at most a sixth of the budget. By default about a twentieth
+            of it, and a multiple of a black box's workers.
+    """
+
+    num_samples: int | None = eqx.field(
+        static=True, default=None, converter=_checks.optional_count("num_samples")
+    )
+
+    def schedule(self, dim: int, max_evaluations: int | None, multiple: int) -> tuple[int, int]:
+        return self._schedule_for(dim, max_evaluations, multiple, 1)
+
+    def _schedule_for(
+        self, dim: int, max_evaluations: int | None, multiple: int, workers: int
+    ) -> tuple[int, int]:
+        least = _LEAST_BATCHES * (self.num_samples or 1)
+        budget = max_evaluations or max(2 * enough_for_a_target(dim), least)
+        if dim > _MOST_INPUTS or (max_evaluations or 0) > _MOST_EVALUATIONS:
+            raise ValueError(
+                f"Surrogate takes up to {_MOST_INPUTS} inputs and {_MOST_EVALUATIONS:,} "
+                f"evaluations; got {dim} and {budget:,}. Use CrossEntropy()."
+            )
+        require_budget(self, budget, max(least, _LEAST_EVALUATIONS, 2 * dim), "hundreds")
+        paced = min(max_evaluations or budget // 2, MOST_PACED)
+        wanted = math.ceil(max(paced // _BATCHES, 2) / workers) * workers
+        return self.num_samples or min(wanted, budget // _LEAST_BATCHES), budget
+
+    def init(self, plan: Plan) -> State:
+        empty = State.empty(plan.max_batches, plan.batch_size, plan.dim, plan.num_margins)
+        return jax.tree.map(jnp.asarray, empty)
+
+    def _steps(self, plan: Plan) -> tuple[Step, ...]:
+        simulate = Method._steps(self, plan)[0]._replace(
+            propose=functools.partial(_proposed, plan), update=_absorbed
+        )
+        return simulate, Think(functools.partial(_thought, plan), on_host=True)
+
+    def _next(self, plan: Plan, state: State) -> Array:
+        return jnp.where(state.stale, _THINK, _SIMULATE)
+
+    def propose(self, plan: Plan, state: State, key: PRNGKeyArray) -> Array:
+        return _proposed(plan, state, key)[0]
+
+    def update(
+        self, plan: Plan, state: State, x: Array, margins: Array, key: PRNGKeyArray
+    ) -> State:
+        batch = Batch(x, margins, _waiting(state, len(x))[1])
+        think = self._steps(plan)[_THINK]
+        assert isinstance(think, Think)
+        return think.from_host(_absorbed(state, batch, key), jax.random.key_data(key))
+
+    def done(self, plan: Plan, state: State) -> Array:
+        return state.done
+
+    def working_size(self, plan: Plan) -> int:
+        return 2**16 * (8 * plan.dim + plan.num_margins)
+
+    def progress(self, state: State) -> tuple[Array, float, Array]:
+        trace, size = state.verdict.trace, len(state.samples.x) // len(state.verdict.trace)
+        return (batch := state.samples.count // size), 0.0, trace[batch - 1]
+
+    def finish(self, plan: Plan, state: State) -> Outcome:
+        verdict, (weights, means, variances) = state.verdict, map(jnp.asarray, state.proposal)
+        probabilities, count = verdict.probabilities, state.samples.count
+        covs = jnp.where(probabilities > 0, divide(verdict.errors, probabilities), jnp.inf)
+        flat = jnp.zeros((len(weights), plan.dim, 0))
+        return Outcome(
+            log_probability=jnp.log(probabilities[0]),
+            cov=covs[0],
+            status=verdict.status,
+            margin_log_probabilities=jnp.log(probabilities[1:]),
+            margin_covs=covs[1:],
+            effective_sample_size=1 / (covs[0] ** 2 + 1e-9),
+            # Where everything fails, the checks are drawn from about the prior.
+            num_plain=jnp.where(probabilities[0] >= 1, count - state.forecast.first, 0),
+            proposal=MPPCA(weights, means, flat, flat[:, 0], variances),
+            history=_history(plan, state),
+            failures=_failures(state),
+            route=SURROGATE,
+            predicted=Predicted(*state.population),
+        )
+
+
+def _course(plan: Plan) -> Course:
+    return Course(plan.dim, plan.batch_size, plan.budget, plan.target_cov)
+
+
+def _waiting(state: State, size: int) -> list[Array]:
+    x, _, log_weights, count, _ = state.samples
+    return [jax.lax.dynamic_slice_in_dim(table, count, size) for table in (x, log_weights)]
+
+
+def _proposed(plan: Plan, state: State, key: PRNGKeyArray) -> tuple[Array, Array]:
+    """The chosen samples; at the start, random directions at radii out to sqrt(dim + 30)."""
+    size, dim, count = plan.batch_size, plan.dim, state.samples.count
+    reach = (count + jnp.arange(size) + 1).astype(float) / _course(plan).num_first
+    noise, radii = _random.normal(key, (size, dim)), jnp.sqrt(reach * (dim + 30))
+    x = noise * (radii / jnp.linalg.norm(noise, axis=1))[:, None]
+    log_weights = jax.scipy.special.log_ndtr(-radii)
+    waiting, chosen = _waiting(state, size), state.samples.chosen > count
+    return jnp.where(chosen, waiting[0], x), jnp.where(chosen, waiting[1], log_weights)
+
+
+def _absorbed(state: State, batch: Batch, key: PRNGKeyArray) -> State:
+    samples = state.samples
+    tables = (
+        jax.lax.dynamic_update_slice_in_dim(table, rows.astype(table.dtype), samples.count, 0)
+        for table, rows in zip(samples, (batch.x, batch.margins, batch.log_weights), strict=False)
+    )
+    samples = type(samples)(*tables, count=samples.count + len(batch.x), chosen=samples.chosen)
+    return state._replace(samples=samples, stale=jnp.bool_(True))
+
+
+def _thought(plan: Plan, state: State, seed: np.ndarray) -> State:
+    if not state.stale:  # under `vmap`, a callback runs out of turn too
+        return state
+    given = state.samples.margins
+    state = jax.tree.map(lambda a: np.array(a, float if a.dtype.kind == "f" else None), state)
+    margins = state.samples.margins
+    margins[np.abs(margins) >= -nan_margin(given) / 2] *= np.inf
+    # On matrices this small, BLAS's threads double the time, and make digits depend on the cores.
+    with threadpool_limits(1, "blas"):
+        state = advance(_course(plan), state, np.random.default_rng(seed))
+    return state._replace(samples=state.samples._replace(margins=given))
+
+
+def _failures(state: State) -> Failures:
+    x, margins, *_ = state.samples
+    unknown = jnp.min(jnp.where(margins == nan_margin(margins), 1, margins), axis=1) > 0
+    tables = x, jnp.log(state.verdict.shares), jnp.argmin(margins, axis=1).astype(int), unknown
+    return Failures(*(table[None] for table in tables))
+
+
+def _history(plan: Plan, state: State) -> History:
+    """A row for each batch. The samples were chosen, so they stand for no threshold."""
+    shape, rows = (plan.max_batches, plan.batch_size), jnp.ones(plan.max_batches, int)
+    return dataclasses.replace(
+        History.empty(*shape),
+        length=state.samples.count // plan.batch_size,
+        log_probability=jnp.log(state.verdict.trace),
+        num_evaluations=jnp.cumsum(rows) * plan.batch_size,
+        num_samples=rows * plan.batch_size,
+        costs=jnp.min(state.samples.margins, axis=1).reshape(shape),
+        valid_below=jnp.full(plan.max_batches, -jnp.inf, float),
+    )
