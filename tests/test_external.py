@@ -81,8 +81,9 @@ def test_a_template_keeps_its_encoding(mark, encoding, tmp_path):
 
 
 def test_a_binary_file_is_copied(tmp_path):
-    (tmp_path / "mesh").write_bytes(data := b"\0\xff{{a}}\x01" + bytes(range(256)))
+    (tmp_path / "mesh").write_bytes(data := b"\0\xff{{b}}\x01" + bytes(range(256)))
     assert Template.read(tmp_path / "mesh").encoded({"a": 1.0}) == data
+    assert Template("t", "stray\0 {{a}}").filled({"a": 1.0}) == "stray\0 1.0"
 
 
 def test_the_locale_changes_no_number(program, monkeypatch):

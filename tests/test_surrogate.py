@@ -127,6 +127,26 @@ def test_a_checkpoint_resumes_with_other_workers(logged, tmp_path):
     assert len(cost.seen) - result.num_retries == 80 - 42
 
 
+def test_an_interrupt_while_thinking_loses_no_simulation(logged, tmp_path, monkeypatch):
+    def interrupted(*_):
+        raise KeyboardInterrupt
+
+    options, first, second = OPTIONS | {"checkpoint": tmp_path / "run.npz"}, Logged(), Logged()
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr("mppca_jax.surrogates._course._learnt", interrupted)
+        mj.estimate(mj.blackbox(first), 2, **options)
+    result = mj.estimate(mj.blackbox(second), 2, **options)
+    assert result.probability == logged[0].probability
+    assert len(first.seen) + len(second.seen) - result.num_retries == 80
+
+
+def test_float64_with_progress(capsys):
+    with jax.enable_x64(True):
+        result = small(lambda x: 1e200 * (7 - x[:, 0]), progress=True)
+        assert_holds(result, norm.sf(7))
+    assert "80/80 evaluations" in capsys.readouterr().err
+
+
 def test_batches_fill_the_workers():
     with ThreadPoolExecutor(6) as executor:
         result = mj.estimate(mj.blackbox(margin, executor=executor), INPUTS, **OPTIONS)
@@ -197,6 +217,11 @@ def test_a_cost_that_does_not_fit_is_not_confidently_wrong(name):
         low, high = result.confidence_interval(0.99)
         flagged = result.status in (mj.Status.POOR_SURROGATE, mj.Status.MISSED_MODE)
         assert flagged or low <= truth <= high
+
+
+def test_checks_that_agree_on_a_step_prove_little():
+    result = small(lambda x: np.where(x[:, 0] > 1, -1.0, 1.0))
+    assert result.status == mj.Status.POOR_SURROGATE and result.cov > 0.6 / 28**0.5 / 1.2
 
 
 def test_a_failure_that_the_surrogate_only_memorises_is_not_passed_over():

@@ -38,33 +38,28 @@ class Template(NamedTuple):
     @classmethod
     def read(cls, path: Path) -> "Template":
         data = path.read_bytes()
-        encoding = next((name for mark, name in _WIDE.items() if data.startswith(mark)), None)
-        for unmarked in ("utf-16-le", "utf-16-be"):
-            if encoding is None and "{{".encode(unmarked) in data[: len(data) // 2 * 2]:
-                found = data.find("{{".encode(unmarked)) % 2 == 0
-                encoding = unmarked if found and _is_text(data, unmarked) else None
+        marked = (name for mark, name in _WIDE.items() if data.startswith(mark))
+        unmarked = {0: "utf-16-be", 1: "utf-16-le"}.get(data.find(b"\0"))
+        encoding = next(marked, unmarked)
         if encoding is None or not _is_text(data, encoding):
             return cls(path.name, data.decode("utf-8", "surrogateescape"))
         return cls(path.name, data.decode(encoding), encoding)
 
     @property
     def _is_binary(self) -> bool:
-        return "\0" in self.text.rstrip("\0")
+        """Then it may hold braces by chance, and only those that name an input count."""
+        return "\0" in self.text
 
     def count(self) -> int:
         """The number of placeholders, once all are found to be well formed."""
-        if self._is_binary:
-            return 0
         found = list(_PLACEHOLDER.finditer(self.text))
         for match in found:
-            if not _FORMAT.fullmatch(match["format"] or ""):
+            if not (_FORMAT.fullmatch(match["format"] or "") or self._is_binary):
                 raise self._error(match, "has a format that is not like 20.12e, .6f or d")
         return len(found)
 
     def filled(self, sample: Any) -> str:
         values = sample if isinstance(sample, Mapping) else {"x": sample}
-        if self._is_binary:
-            return self.text
         return _PLACEHOLDER.sub(lambda match: self._written(match, values), self.text)
 
     def encoded(self, sample: Any) -> bytes:
@@ -72,6 +67,8 @@ class Template(NamedTuple):
 
     def _written(self, match: re.Match, values: Mapping[str, Any]) -> str:
         if match["name"] not in values:
+            if self._is_binary:
+                return match[0]
             names = difflib.get_close_matches(match["name"], list(values), n=5, cutoff=0)
             raise self._error(match, f"names no input; the nearest are {', '.join(names)}")
         value = np.asarray(values[match["name"]])

@@ -1,4 +1,4 @@
-"""Cross-entropy importance sampling: the default method."""
+"""Cross-entropy importance sampling: the default method, but for small budgets."""
 
 import dataclasses
 

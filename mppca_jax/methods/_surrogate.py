@@ -19,7 +19,7 @@ from ..surrogates._course import MOST_PACED, enough_for_a_target
 from ._base import SURROGATE, Batch, Method, Outcome, Plan, Step, Think, require_budget
 from ._records import Failures, History, Predicted, nan_margin
 
-# Twenty batches lose little against one sample at a time. Six are the fewest with every stage.
+# Each batch costs a fit of the model. Six are the fewest with every stage.
 _BATCHES, _LEAST_BATCHES = 20, 6
 _LEAST_EVALUATIONS, _MOST_EVALUATIONS, _MOST_INPUTS = 30, 10_000, 500
 _SIMULATE, _THINK = 0, 1

@@ -20,6 +20,9 @@ _LESSON_CANDIDATES, _FINAL_CANDIDATES = 2**12, 2**16
 # Doubt or hidden modes below this share of the probability are not worth a whole batch.
 _MINOR = 0.02
 _MOST_TESTS = 0.6
+# At a step, only signs tell where the boundary is, and the model is surer than it should be.
+# This is about the spread of a check if a tenth of the probability is misjudged.
+_STEP_SPREAD = 0.6
 
 
 def enough_for_a_target(dim: int) -> int:
@@ -138,7 +141,8 @@ def _with_checks(
     sums, second = (np.einsum("i,ij->j", weights, fails ^ likely) for weights in (masses, squares))
     probabilities = np.where(likely, 1 - sums, sums)
     errors = np.sqrt(np.maximum(second - sums**2 / len(x), 0))
-    spread = np.sqrt(squares @ (doubts / chances))
+    stepped = _STEP_SPREAD * min(model.jumps @ probabilities[1:], probabilities[0])
+    spread = np.sqrt(squares @ (doubts / chances) + stepped**2)
     forecast = Forecast(first, probabilities, errors, *state.forecast[3:5], spread, hidden)
     forecast.fails[first:], forecast.scores[first:] = fails[rows], scores[rows]
 

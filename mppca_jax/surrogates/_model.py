@@ -34,6 +34,7 @@ class Model:
     is a pass-or-fail column of its own. Where it is +inf it is as safe as at its safest.
 
     Attributes:
+        jumps: for each margin, the gap that its values leave around 0, in its unit and at most 1.
         surprising: the failures that no column foretells from the other rows.
         astonishing: those of them with a finite value, where a column is sure that they are safe.
     """
@@ -50,6 +51,10 @@ class Model:
         values = np.where(values == 0, -np.min(values, axis=0, where=values > 0, initial=1), values)
         highest = np.max(values, axis=0, where=np.isfinite(values), initial=1)
         values = np.clip(np.where(np.isposinf(values), highest, values), -1e30, 1e30)
+        above = np.min(values, axis=0, where=values > 0, initial=np.inf)
+        gaps = np.minimum(above - np.max(values, axis=0, where=values <= 0, initial=-np.inf), 1)
+        # Of many margins, most have no sample near their own 0.
+        self.jumps = gaps if self.num_margins <= _MOST_APART else np.full_like(gaps, gaps.min())
         shape = (-1, 1) if self.num_margins <= _MOST_APART else (1, -1)
         groups = np.arange(self.num_margins).reshape(shape)
         self._processes: list[Process] = []

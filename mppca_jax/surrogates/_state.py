@@ -32,7 +32,7 @@ class Forecast(NamedTuple):
         first: the row of the first check, or 0 while the model still learns.
         errors: the standard errors of `probabilities` that come from the candidates' sampling.
         fails: for each check, whether it is to fail; `scores` tell how surely.
-        spread: the standard deviation of one check's correction, if the model's doubts are right.
+        spread: the standard deviation of one check's correction, as far as it can be foreseen.
         hidden: the probability that may lie in hidden modes.
     """
 
