@@ -52,7 +52,8 @@ class Model:
         highest = np.max(values, axis=0, where=np.isfinite(values), initial=1)
         values = np.clip(np.where(np.isposinf(values), highest, values), -1e30, 1e30)
         above = np.min(values, axis=0, where=values > 0, initial=np.inf)
-        gaps = np.minimum(above - np.max(values, axis=0, where=values <= 0, initial=-np.inf), 1)
+        gaps = above - np.max(values, axis=0, where=values <= 0, initial=-np.inf)
+        gaps = np.where(np.isfinite(gaps), np.minimum(gaps, 1), 0)
         # Of many margins, most have no sample near their own 0.
         self.jumps = gaps if self.num_margins <= _MOST_APART else np.full_like(gaps, gaps.min())
         shape = (-1, 1) if self.num_margins <= _MOST_APART else (1, -1)
