@@ -62,6 +62,10 @@ def pages():
         ],
         "modes": cases(*(f"accuracy_modes_{way}" for way in ways)),
         "awkward": cases("accuracy_awkward"),
+        "costly": {
+            group: read(f"costly_{group}").get("cases", [])
+            for group in ("smooth", "unfit", "pystra")
+        },
         "peer": cases("accuracy_openturns"),
         "paper": cases("paper"),
         "ours": cases("ours"),
