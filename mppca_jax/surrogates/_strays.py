@@ -62,7 +62,7 @@ def hidden(model: Model, candidates: Candidates, rng: np.random.Generator) -> Hi
     outside, safe = _outside(model, candidates, rng), model.x[~model.failed]
     strays, dim = np.flatnonzero(model.surprising[outside])[:_MOST_STRAYS], model.x.shape[1]
     if not (count := len(strays)) or not len(safe):
-        return Hidden(np.zeros((0, _CHAINS, dim)), *np.zeros((2, 0, _CHAINS)))
+        return Hidden(np.zeros((0, _CHAINS, dim)), np.zeros((0, _CHAINS)), np.zeros((0, _CHAINS)))
     normals, offsets, fit = _half_spaces(model.x[outside], np.repeat(strays, _CHAINS), safe, rng)
     # Four samples of the prior within each half-space tell how much of it is new.
     inside = special.log_ndtr(-offsets)
@@ -71,11 +71,9 @@ def hidden(model: Model, candidates: Candidates, rng: np.random.Generator) -> Hi
     x = noise + (depths - np.sum(noise * normals, axis=2))[..., None] * normals
     new = np.mean(model.predict(x.reshape(-1, dim)).score.reshape(4, -1) > 1, axis=0)
     masses = np.exp(inside) * new * fit
-    return Hidden(
-        normals.reshape(count, -1, dim),
-        *np.reshape([offsets, masses], (2, count, -1)),
-        bool(model.astonishing[outside].any()),
-    )
+    offsets, masses = offsets.reshape(count, -1), masses.reshape(count, -1)
+    unexplained = bool(model.astonishing[outside].any())
+    return Hidden(normals.reshape(count, -1, dim), offsets, masses, unexplained)
 
 
 def _outside(model: Model, candidates: Candidates, rng: np.random.Generator) -> np.ndarray:
