@@ -69,9 +69,10 @@ def exceedance_curve(result: Result, thresholds: Any = None, level: float = 0.95
     if thresholds is None:
         thresholds = np.linspace(_median(*rows[0][:2], result._predicted is not None), 0, 100)
     thresholds = np.atleast_1d(np.asarray(thresholds, float))
+    middle = _pooled(rows, thresholds, z)
     if result._predicted is None:
-        return _pooled(rows, thresholds, z)
-    middle, most, least = (_pooled(_rows(result, i), thresholds, z) for i in range(3))
+        return middle
+    most, least = (_pooled(_rows(result, column), thresholds, z) for column in (1, 2))
     widening = np.exp(z * min(float(result.cov), 10))
     low = np.where(np.isnan(middle.low), np.nan, np.nan_to_num(least.low) / widening)
     return middle._replace(

@@ -7,11 +7,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from .._status import Status
+from .._status import LEAST_EFFECTIVE_SIZE, Status
 from ..methods import CrossEntropy, Failures, History, Outcome
 from ..methods._base import FITTED
 from ..methods._fitting import public
-from ..methods._tally import LEAST_EFFECTIVE_SIZE, Tally, log_prior
+from ..methods._tally import Tally, log_prior
 from ..proposals import GMM, MPPCA
 from . import _steps
 from ._job import Job

@@ -12,8 +12,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._status import MISSED_SHARE
 from ._base import Plan
-from ._tally import MISSED_SHARE
 
 LEVEL, PROBE, RECALL, FINAL, CHAINS, STOPPED = range(6)
 # The share of the budget within which each may happen.

@@ -19,6 +19,10 @@ def nan_margin(like: Array) -> float:
     return -float(jnp.finfo(like.dtype).max) / 8
 
 
+def safe_but_for_nans(margins: Float[Array, "n margins"]) -> Bool[Array, " n"]:
+    return jnp.min(jnp.where(margins == nan_margin(margins), 1, margins), axis=1) > 0
+
+
 class History(eqx.Module):
     """One row per level, then one per final batch while there is room. Read `[:length]`.
 
@@ -130,7 +134,7 @@ class Failures(eqx.Module):
         chance = jnp.exp(log_weights - jnp.where(jnp.isfinite(total), total, 0))
         wins = _random.uniform(key, chance.shape) < chance
         margin = jnp.argmin(margins, axis=1).astype(int)
-        unknown = jnp.min(jnp.where(margins == nan_margin(margins), 1, margins), axis=1) > 0
+        unknown = safe_but_for_nans(margins)
         return type(self)(
             _with_row(self.x, group, jnp.where(wins[:, None], x, self.x[group])),
             _with_row(self.log_weights, group, total),

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from .._numerics import matmul, select, when
-from .._status import Status
+from .._status import MISSED_SHARE, Status
 from ..proposals._blend import Blend
 from ..proposals._defended import Defended
 from . import _building, _tangents
@@ -24,7 +24,6 @@ from ._levels import Lesson, Levels
 from ._probe import Probe
 from ._records import History
 from ._state import State
-from ._tally import MISSED_SHARE
 
 DRAW, READ, DIFFERENTIATE, REGRESS, PROJECT, FIT, WEIGH, MOVE, REVIEW = range(9)
 

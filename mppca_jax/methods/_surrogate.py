@@ -17,7 +17,7 @@ from ..proposals import MPPCA
 from ..surrogates import Course, State, advance
 from ..surrogates._course import MOST_PACED, enough_for_a_target
 from ._base import SURROGATE, Batch, Method, Outcome, Plan, Step, Think, require_budget
-from ._records import Failures, History, Predicted, nan_margin
+from ._records import Failures, History, Predicted, nan_margin, safe_but_for_nans
 
 # Each batch costs a fit of the model. Six are the fewest with every stage.
 _BATCHES, _LEAST_BATCHES = 20, 6
@@ -160,7 +160,7 @@ def _thought(plan: Plan, state: State, seed: np.ndarray) -> State:
 
 def _failures(state: State) -> Failures:
     x, margins, *_ = state.samples
-    unknown = jnp.min(jnp.where(margins == nan_margin(margins), 1, margins), axis=1) > 0
+    unknown = safe_but_for_nans(margins)
     tables = x, jnp.log(state.verdict.shares), jnp.argmin(margins, axis=1).astype(int), unknown
     return Failures(*(table[None] for table in tables))
 

@@ -10,18 +10,15 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._numerics import divide
-from .._status import Status
+from .._status import LEAST_EFFECTIVE_SIZE, MISSED_SHARE, Status
 from ..proposals._mixture import LOG_TWO_PI
 from ._base import Outcome, Plan, first_status
 from ._records import Failures, History
 
 _TAIL_SIZE = 200
-LEAST_EFFECTIVE_SIZE = 30
 _HEAVY_PARETO_K = 0.7
 # A heavy tail matters once a single sample holds this share of the estimate.
 _NOTABLE_SHARE = 0.08
-# Uncovered probability up to this share widens the error bar. More is a missed mode.
-MISSED_SHARE = 0.12
 
 
 def log_prior(x: Float[Array, "n dim"]) -> Float[Array, " n"]:

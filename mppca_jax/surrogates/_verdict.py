@@ -4,11 +4,10 @@ import numpy as np
 from scipy import special
 from scipy.spatial import distance
 
-from .._status import Status
+from .._status import LEAST_EFFECTIVE_SIZE, MISSED_SHARE, Status
 from ._state import State
 
-# As in sampling: an estimate must be worth 30 failures, and may have missed 12% at most.
-_LARGEST_COV, _MOST_HIDDEN = 30**-0.5, 0.12
+_LARGEST_COV = LEAST_EFFECTIVE_SIZE**-0.5
 # A correction with a larger error rests on a few heavy checks, and its interval often misses.
 _LARGEST_CORRECTION = 0.1
 _LEAST_CHECKS = 20
@@ -32,7 +31,7 @@ def judged(state: State, target_cov: float | None) -> State:
     faults = {
         Status.NO_FAILURE_FOUND: not failed[:count].any(),
         Status.POOR_SURROGATE: not np.sqrt(variances[0]) < _LARGEST_CORRECTION * total,
-        Status.MISSED_MODE: forecast.hidden > _MOST_HIDDEN * total,
+        Status.MISSED_MODE: forecast.hidden > MISSED_SHARE * total,
         Status.TOO_FEW_FAILURES: errors[0] > _LARGEST_COV * total,
         Status.TARGET_NOT_REACHED: target_cov is not None and errors[0] > target_cov * total,
         Status.OK: True,
