@@ -1,11 +1,12 @@
 """Rare failure probabilities by adaptive importance sampling with low-rank mixtures."""
 
-from . import analysis, methods, problems, stepping
+from . import analysis, inputs, methods, problems, stepping
 from ._result import Result, UnreliableEstimateWarning
 from ._status import Status
 from .driver import Run, estimate, load, save
 from .evaluation import SimulatorDownError, blackbox, external
 from .inputs import Inputs
+from .keys import keyed
 from .methods import CrossEntropy, Method, MonteCarlo, SequentialIS, SubsetSimulation, Surrogate
 from .proposals import GMM, MPPCA
 
@@ -30,6 +31,8 @@ __all__ = [
     "blackbox",
     "estimate",
     "external",
+    "inputs",
+    "keyed",
     "load",
     "methods",
     "problems",

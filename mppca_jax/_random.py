@@ -91,3 +91,10 @@ def split(key: PRNGKeyArray) -> PRNGKeyArray:
 
 def fold_in(key: PRNGKeyArray, data: Array) -> PRNGKeyArray:
     return _derived(jax.random.fold_in, key, data)
+
+
+def scrambled(words: Array) -> Array:
+    """A one-to-one hash of 32-bit words: the finaliser of MurmurHash3."""
+    for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
+        words = (words ^ words >> shift) * np.uint32(factor)
+    return words ^ words >> 16

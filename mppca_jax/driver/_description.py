@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..evaluation._snapshot import Snapshot
+from ..keys import Keyed
 
 
 def describe(value: Any) -> str:
@@ -24,6 +25,7 @@ def describe(value: Any) -> str:
 
 def _parts(value: Any, depth: int) -> Any:
     value = value.function if isinstance(value, Snapshot) else value
+    value = value.simulate if isinstance(value, Keyed) else value  # its names hold line numbers
     if isinstance(value, bool | int | float | str | None):
         return value
     if eqx.is_array(value) and not jnp.issubdtype(value.dtype, jax.dtypes.extended):

@@ -17,6 +17,7 @@ from ..evaluation._margins import CostError
 from ..evaluation._snapshot import as_it_is_now
 from ..inputs import Inputs
 from ..inputs._inputs import as_inputs, on_device
+from ..keys import Keyed
 from ..methods import Method, Surrogate
 from ..proposals import GMM, MPPCA
 from . import _fused, _host, _steps, _variables
@@ -88,6 +89,8 @@ def estimate(
     else:
         result = _host.run(cost, compilable, job, bool(progress), checkpoint)
     result = dataclasses.replace(result, num_retries=result.num_retries + checks)
+    if isinstance(cost, Keyed) and job.inputs.transform is None:
+        result = dataclasses.replace(result, _variables=cost.variables)
     if compilable is not None and not traced:
         result = _variables.cleared_if_exact(result, compilable, job.inputs)
     return _steps.warn_if_unreliable(result)

@@ -1,0 +1,157 @@
+"""Follow the key and each draw through a simulator's program, without running it.
+
+What a value depends on is a set of bits: the key, an outer tracer, and one for each site.
+"""
+
+import dataclasses
+import functools
+import operator
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax.extend.core import Literal
+
+from .. import _checks
+from ._programs import called, is_key, library_name, place_of, scan_parts, walk, while_parts
+from ._samplers import is_sampler
+
+KEY, TRACER = 1, 2
+Path = tuple[int, ...]  # an equation's index in each program around it
+
+
+@dataclasses.dataclass
+class Site:
+    """An equation that draws from the key, or that turns it into a number in an unknown way."""
+
+    bit: int
+    kind: str  # "sampler", "gamma" or "unknown"
+    name: str
+    size: int  # the numbers that it gives in a run, with each `while` counted once
+    bounds: str | None  # a sampler's parameters, if they are fixed
+    is_integer: bool
+    key_sources: int = 0
+    in_while: bool = False
+
+    @property
+    def varies(self) -> bool:
+        """Whether its keys can differ from run to run."""
+        return self.in_while or self.key_sources != KEY
+
+
+class _Around(NamedTuple):
+    path: Path = ()
+    repeats: int = 1
+    in_while: bool = False
+    name: str | None = None  # within `jax.random`, that of the user's call
+
+    def at(self, index: int) -> "_Around":
+        return self._replace(path=(*self.path, index))
+
+
+def _union(sources: Iterable[int]) -> int:
+    return functools.reduce(operator.or_, sources, 0)
+
+
+class Flow:
+    """The sites of a program of one key, and which of its equations the key reaches."""
+
+    def __init__(self, program: Any) -> None:
+        self.sites: dict[Path, Site] = {}
+        self.touched: set[Path] = set()
+        self._result = _union(self._through(program, [KEY], _Around()))
+
+    @property
+    def live(self) -> dict[Path, Site]:
+        """The sites that the result depends on."""
+        return {path: site for path, site in self.sites.items() if site.bit & self._result}
+
+    @property
+    def leaks(self) -> bool:
+        """Whether the key reaches the result other than by a draw."""
+        return bool(self._result & KEY)
+
+    def _through(self, program: Any, arguments: Sequence[int], around: _Around) -> list[int]:
+        return walk(
+            program,
+            arguments,
+            lambda index, eqn, operands: self._apply(eqn, operands, around.at(index)),
+            lambda value, _: TRACER * _checks.is_traced(value),
+        )
+
+    def _apply(self, eqn: Any, operands: list[int], around: _Around) -> list[int]:
+        name, everything = eqn.primitive.name, _union(operands)
+        if everything & KEY:
+            self.touched.add(around.path)
+        if around.name is None and (own := library_name(eqn)):
+            around = around._replace(name=f"{own.strip('_')} at {place_of(eqn)}")
+        if (is_sampler(eqn) or name == "random_gamma") and operands[0] & KEY:
+            site = self._site(eqn, "gamma" if name == "random_gamma" else "sampler", around)
+            site.key_sources |= operands[0]
+            return [site.bit | operands[0] & ~KEY | _union(operands[1:])]
+        if (inner := called(eqn)) is not None:
+            return self._through(inner, operands, around)
+        match name:
+            case "scan":
+                return self._scan(eqn, operands, around)
+            case "while":
+                return self._while(eqn, operands, around._replace(in_while=True))
+            case "cond":
+                results = [
+                    self._through(branch, operands[1:], around.at(index))
+                    for index, branch in enumerate(eqn.params["branches"])
+                ]
+                return [_union(column) | operands[0] for column in zip(*results, strict=True)]
+            case "optimization_barrier":
+                return operands
+        if everything & KEY and not all(_holds_keys(atom.aval) for atom in eqn.outvars):
+            everything |= self._site(eqn, "unknown", around).bit
+        return [everything] * len(eqn.outvars)
+
+    def _scan(self, eqn: Any, operands: list[int], around: _Around) -> list[int]:
+        constants, carry, scanned = scan_parts(eqn, operands)
+        around = around._replace(repeats=around.repeats * eqn.params["length"])
+        return _settled(
+            lambda carry: self._through(eqn.params["jaxpr"], constants + carry + scanned, around),
+            carry,
+        )
+
+    def _while(self, eqn: Any, operands: list[int], around: _Around) -> list[int]:
+        for_test, for_body, carry = while_parts(eqn, operands)
+
+        def turn(carry: list[int]) -> list[int]:
+            (test,) = self._through(eqn.params["cond_jaxpr"], for_test + carry, around.at(0))
+            results = self._through(eqn.params["body_jaxpr"], for_body + carry, around.at(1))
+            # The number of turns depends on the test, and so does all that a turn changes.
+            return [result | test for result in results]
+
+        return _settled(turn, carry)
+
+    def _site(self, eqn: Any, kind: str, around: _Around) -> Site:
+        if around.path not in self.sites:
+            own = eqn.primitive.name.removeprefix("random_")
+            fixed = all(isinstance(atom, Literal) for atom in eqn.invars[1:])
+            self.sites[around.path] = Site(
+                4 << len(self.sites),
+                kind,
+                around.name or f"{own} at {place_of(eqn)}",
+                around.repeats * eqn.outvars[0].aval.size,
+                repr([atom.val for atom in eqn.invars[1:]]) if fixed else None,
+                library_name(eqn) == "_randint",
+                in_while=around.in_while,
+            )
+        return self.sites[around.path]
+
+
+def _holds_keys(aval: Any) -> bool:
+    return is_key(aval) or aval.dtype == np.uint32
+
+
+def _settled(turn: Callable[[list[int]], list[int]], carry: list[int]) -> list[int]:
+    """The results of a loop, once more turns add nothing to its carry."""
+    while True:
+        results = turn(carry)
+        grown = [old | new for old, new in zip(carry, results, strict=False)]
+        if grown == carry:
+            return carry + results[len(carry) :]
+        carry = grown

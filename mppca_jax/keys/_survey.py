@@ -1,0 +1,124 @@
+"""Find the draws of a simulator, and give each its place among the inputs."""
+
+import math
+from collections import Counter, defaultdict
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .. import _checks
+from ._flow import TRACER, Flow, Path, Site
+from ._running import ROOTS, Scout, noise, root_for
+
+# Where keys depend on the run, a draw is an input if it is made in two of so many trial runs.
+_TRIALS = 8
+_Name = tuple[int, int]
+
+
+class _Draw(NamedTuple):
+    path: Path
+    name: _Name
+    shape: tuple[int, ...]
+
+
+class Survey(NamedTuple):
+    """The draws that become inputs, in the order of the inputs."""
+
+    names: np.ndarray
+    sizes: np.ndarray
+    variables: tuple[tuple[str, tuple[int, ...]], ...]
+    plain_integers: bool
+    noisy: list[str]  # the sites with draws that do not
+
+
+def survey(program: Any, flow: Flow) -> Survey:
+    live = flow.live
+    _require_draws(flow)
+    count = _TRIALS if any(site.varies for site in live.values()) else 1
+    *trials, other = _trial_runs(program, flow, count)
+    elsewhere = {draw.name for draw in other}
+    for draw in (draw for trial in trials for draw in trial if draw.name in elsewhere):
+        raise ValueError(
+            f"The draw {live[draw.path].name} takes a constant key at times and the simulator's "
+            "key at others. Derive all of its keys from the simulator's, or none."
+        )
+    seen = Counter(name for trial in trials for name in {draw.name for draw in trial})
+    plain = any(_shares_integers(trial, live) for trial in trials)
+    unfit = {
+        path
+        for path, site in live.items()
+        if site.kind == "gamma" or site.key_sources & TRACER or (plain and site.is_integer)
+    }
+    draws = [draw for trial in trials for draw in trial if draw.path not in unfit]
+    noisy = unfit | {draw.path for draw in draws if seen[draw.name] < count}
+    names, sizes, variables = _laid_out([d for d in draws if seen[d.name] >= min(count, 2)], live)
+    return Survey(names, sizes, variables, plain, sorted({live[path].name for path in noisy}))
+
+
+def _require_draws(flow: Flow) -> None:
+    if flow.leaks:
+        places = [site.name for site in flow.live.values() if site.kind == "unknown"]
+        raise ValueError(
+            f"The key reaches the result other than through jax.random, by "
+            f"{places[0] if places else 'being returned'}. Return margins alone, and make each "
+            "random number with a function of jax.random."
+        )
+    if not flow.live:
+        raise ValueError("The simulator's result depends on no draw from its key.")
+
+
+def _trial_runs(program: Any, flow: Flow, count: int) -> list[list[_Draw]]:
+    """The live draws of `count` runs, and then of one from another root key."""
+    runs: list[list[_Draw]] = []
+    live = flow.live
+
+    def run(root: jax.Array, seed: jax.Array) -> None:
+        def scores(path: Path, names: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+            def note(names: Any) -> None:
+                rows = np.asarray(names).reshape(-1, 2).tolist()
+                runs[-1].extend(_Draw(path, tuple(row), shape) for row in rows)
+
+            if path in live and math.prod(shape):
+                jax.debug.callback(note, names, ordered=True)
+            return noise(names, seed, math.prod(shape))
+
+        Scout(flow, scores, seed, False).run(program, [root_for(program, root)])
+
+    with _checks.outside_traces():
+        compiled = jax.jit(run)
+        for index, root in enumerate([ROOTS[0]] * count + [ROOTS[1]]):
+            runs.append([])
+            compiled(root, np.array([index, 1], np.uint32))
+            jax.effects_barrier()
+    return runs
+
+
+def _shares_integers(draws: list[_Draw], sites: dict[Path, Site]) -> bool:
+    """Whether a key gives integers in two ranges, which only JAX's remainders relate rightly."""
+    uses = defaultdict(list)
+    for draw in (draw for draw in draws if sites[draw.path].is_integer):
+        uses[draw.name].append(sites[draw.path].bounds or object())
+    return any(len(set(bounds)) > 1 for bounds in uses.values())
+
+
+def _laid_out(draws: list[_Draw], sites: dict[Path, Site]) -> tuple[np.ndarray, np.ndarray, Any]:
+    """A name's scores belong to the first site that draws the most of them."""
+    owners: dict[_Name, _Draw] = {}
+    for draw in draws:
+        if math.prod(draw.shape) > math.prod(owners.setdefault(draw.name, draw).shape):
+            owners[draw.name] = draw
+    by_site = defaultdict(list)
+    for draw in owners.values():
+        by_site[draw.path].append(draw)
+    variables, times = [], Counter()
+    for path, own in by_site.items():
+        times[name := sites[path].name] += 1
+        shape = own[0].shape if len(own) == 1 else (len(own), *own[0].shape)
+        variables.append((name if times[name] == 1 else f"{name} ({times[name]})", shape))
+    ordered = [draw for own in by_site.values() for draw in own]
+    return (
+        np.array([draw.name for draw in ordered], np.uint32).reshape(-1, 2),
+        np.array([math.prod(draw.shape) for draw in ordered], np.int32),
+        tuple(variables),
+    )
