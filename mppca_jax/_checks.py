@@ -1,7 +1,9 @@
 """Checks of arguments, with errors that name the argument and the remedy."""
 
+import inspect
 import numbers
 import os
+import warnings
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any
@@ -26,6 +28,14 @@ def is_tracing() -> bool:
     with outside_traces():
         outside = get_opaque_trace_state()
     return get_opaque_trace_state() != outside
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """A warning that names the user's line, however deep it arises."""
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("mppca_jax", "equinox"):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)
 
 
 def count(name: str, value: Any, minimum: int = 1) -> int:

@@ -11,15 +11,18 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from . import _checks
+from ._names import Layout, labels
 from ._numerics import divide, effective_size, normalize, pick, relative_weights
-from ._status import Status
-from .inputs._inputs import labels
+from ._status import Status, advice
+from .inputs._categories import labelled
 from .methods import Failures, History
 from .methods._base import ROUTES
 from .methods._records import Predicted
 from .proposals import GMM, MPPCA
 
 _LEAST_FAILURES = 10
+# More margins than this in one array are taken for a series, such as one over time.
+FEW_MARGINS = 16
 
 
 class UnreliableEstimateWarning(UserWarning):
@@ -64,7 +67,7 @@ class Result(eqx.Module):
     _num_plain: Int[Array, ""]
     _failure_values: Any  # `failures.x` in the user's variables, or None if they are the same
     _cholesky: Float[Array, "dim dim"] | None
-    _variables: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
+    _variables: Layout = eqx.field(static=True)
     errors: tuple[tuple[Any, str], ...] = eqx.field(static=True, default=())
     num_retries: int = eqx.field(static=True, default=0)
     num_gradients: Int[Array, ""] = eqx.field(default_factory=lambda: jnp.zeros((), int))
@@ -72,6 +75,27 @@ class Result(eqx.Module):
     # With the status ROUNDING: the input that is saturated, or -1 if it is a margin.
     _saturated: Int[Array, ""] = eqx.field(default_factory=lambda: jnp.int32(-1))
     _predicted: Predicted | None = None
+    _margins: Layout = eqx.field(static=True, default=())  # empty if the cost named none
+
+    @property
+    def margin_names(self) -> tuple[str, ...]:
+        """In the order of `margin_probabilities`, which for a dict is that of its sorted keys."""
+        unnamed = (f"margin {i}" for i in range(self.margin_probabilities.shape[-1]))
+        return tuple(labels(self._margins) or unnamed)
+
+    @property
+    def reliability_index(self) -> Array:
+        """The beta for which the probability is Phi(-beta)."""
+        # Where the probability underflows, the first terms of Mills' ratio give five digits.
+        square = -2 * jnp.minimum(self.log_probability, -50)
+        far = jnp.sqrt(square - jnp.log(2 * jnp.pi * (square - jnp.log(2 * jnp.pi * square) + 2)))
+        tiny = jnp.isfinite(self.log_probability) & (self.log_probability < -70)
+        return jnp.where(tiny, far, -jax.scipy.special.ndtri(self.probability))
+
+    def reliability_interval(self, level: float = 0.95) -> tuple[Array, Array]:
+        """`confidence_interval`, for the reliability index."""
+        low, high = self.confidence_interval(level)
+        return -jax.scipy.special.ndtri(high), -jax.scipy.special.ndtri(low)
 
     @property
     def route(self) -> Any:
@@ -95,14 +119,16 @@ class Result(eqx.Module):
             raise ValueError("message needs a concrete result; inside jit, use ok or status.")
         if not self._is_single:
             return "\n".join(f"[{i}] {self[i].message}" for i in range(len(self.status_code)))
-        message = str(self.status)
+        message = advice(self.status, self.route, len(self.margin_probabilities))
         if self.probability == 0 and self.status == Status.NOT_CONVERGED:
             message += " No failure was found."
         if self.status == Status.ROUNDING:
             message += self._rounding()
         if self.num_nan > 0:
             with np.printoptions(threshold=12, precision=5, linewidth=200):
-                example = jax.tree.map(lambda leaf: str(np.asarray(leaf)), self.nan_example)
+                example = jax.tree.map(
+                    lambda leaf: str(np.asarray(leaf)), labelled(self.nan_example)
+                )
             message += f" {int(self.num_nan)} costs were NaN, the first at input {example}."
             if self.ok:
                 message += " They were counted as failures, and are too unlikely to matter."
@@ -216,11 +242,51 @@ class Result(eqx.Module):
         assert self.failures is not None
         return self.failures.x if self._failure_values is None else self._failure_values
 
+    def to_dict(self) -> dict[str, Any]:
+        """The summary in plain types, which JSON takes. A number that is not finite is None."""
+        if not self._is_single:
+            raise ValueError("This needs one concrete result; index a batch as result[i].")
+
+        def number(value: Any) -> float | None:
+            return float(value) if value is not None and math.isfinite(value) else None
+
+        real = "probability log_probability std_error cov reliability_index"
+        whole = "num_evaluations num_gradients num_retries num_nan"
+        margins = self.margin_probabilities.tolist(), self.margin_std_errors.tolist()
+        return {
+            **{name: number(getattr(self, name)) for name in real.split()},
+            "confidence_interval": list(map(number, self.confidence_interval())),
+            "reliability_interval": list(map(number, self.reliability_interval())),
+            "ok": bool(self.ok),
+            "status": self.status.name,
+            "message": self.message,
+            "route": self.route,
+            **{name: int(getattr(self, name)) for name in whole.split()},
+            "effective_sample_size": number(self.effective_sample_size),
+            "pareto_k": number(self.pareto_k),
+            "margins": [
+                {"name": name, "probability": number(p), "std_error": number(error)}
+                for name, p, error in zip(self.margin_names, *margins, strict=True)
+            ],
+        }
+
+    def _by_margin(self) -> str:
+        """All of a few margins, or the likeliest of many that have names."""
+        values = self.margin_probabilities.tolist()
+        if not self._margins:
+            return ", ".join(f"{p:.3g}" for p in values) * (1 < len(values) <= FEW_MARGINS)
+        pairs = list(zip(self.margin_names, values, strict=True))
+        shown = pairs if len(pairs) <= FEW_MARGINS else sorted(pairs, key=lambda p: -p[1])[:4]
+        rest = f", and {len(pairs) - len(shown):,} less likely" * (len(shown) < len(pairs))
+        return ", ".join(f"{name} {p:.3g}" for name, p in shown) + rest
+
     def _rows(self) -> list[tuple[str, str]]:
         low, high = self.confidence_interval()
+        beta = self.reliability_index, *self.reliability_interval()
         rows = [
             ("probability", f"{float(self.probability):.4g} +- {float(self.std_error):.2g}"),
             ("95% interval", f"[{float(low):.4g}, {float(high):.4g}]"),
+            ("beta", "{:.3f}, in [{:.3f}, {:.3f}]".format(*map(float, beta))),
             ("evaluations", f"{int(self.num_evaluations):,}"),
         ]
         if self.num_gradients:
@@ -231,10 +297,8 @@ class Result(eqx.Module):
             rows.append(("route", self.route))
         if self.num_retries:
             rows.append(("retries", f"{self.num_retries:,}"))
-        if 1 < len(self.margin_probabilities) <= 16:
-            rows.append(
-                ("by margin", ", ".join(f"{p:.3g}" for p in self.margin_probabilities.tolist()))
-            )
+        if margins := self._by_margin():
+            rows.append(("by margin", margins))
         return [*rows, ("status", self.message)]
 
     def __repr__(self) -> str:

@@ -43,8 +43,9 @@ _EXPLANATIONS = {
         "for other failure modes. Raise max_evaluations, or the method's max_levels."
     ),
     Status.STALLED: (
-        "the levels stopped getting closer to failure, as they do when there are very many failure "
-        "modes. The default method, with explore=True and the guarded fit, copes with those."
+        "the levels stopped getting closer to failure. The failures may be a small target or be "
+        "scattered, or the cost may be noisy. The default method, with explore=True and the "
+        "guarded fit, has other ways down."
     ),
     Status.TOO_FEW_FAILURES: (
         "the estimate rests on too few effective failures for its error bar to hold. Raise "
@@ -56,8 +57,7 @@ _EXPLANATIONS = {
     ),
     Status.MISSED_MODE: (
         "the run saw failures of a kind that the estimate does not cover, so it is likely too low. "
-        "Use the default method with a larger max_evaluations, and return each way of failing as "
-        "its own margin."
+        "Raise max_evaluations."
     ),
     Status.TARGET_NOT_REACHED: (
         "the evaluations ran out before the coefficient of variation reached its target. Raise "
@@ -83,3 +83,15 @@ _EXPLANATIONS = {
         "float64 with jax.config.update('jax_enable_x64', True)."
     ),
 }
+
+
+def advice(status: Status, route: str, num_margins: int) -> str:
+    """The status in words, with only those further remedies that this run has not used."""
+    words = [str(status)]
+    if status == Status.MISSED_MODE and route == "surrogate":
+        words.append("From 2,000 on, the default samples instead.")
+    if status == Status.MISSED_MODE and num_margins == 1:
+        words.append("If there are several ways to fail, return a margin for each.")
+    if status == Status.TOO_FEW_FAILURES and route == "subset simulation":
+        words.append("Subset simulation may need several times as many.")
+    return " ".join(words)

@@ -167,10 +167,10 @@ def test_damaged_foreign_and_newer_files(tmp_path):
     np.savez(
         path,
         manifest=np.frombuffer(
-            json.dumps({"format": "mppca_jax", "version": 4}).encode(), np.uint8
+            json.dumps({"format": "mppca_jax", "version": 5}).encode(), np.uint8
         ),
     )
-    with pytest.raises(ValueError, match=r"version 4, newer.*Upgrade"):
+    with pytest.raises(ValueError, match=r"version 5, newer.*Upgrade"):
         mj.load(path)
 
 

@@ -13,11 +13,12 @@ from jaxtyping import Array
 
 from .. import _checks
 from .._compiling import bounded_jit
+from .._names import labels
 from ..evaluation import BlackBox
 from ..evaluation._snapshot import as_it_is_now, inputs_as_they_are
 from ..evaluation._traced import one_sample
 from ..inputs import Inputs
-from ..inputs._inputs import as_inputs, exact_values, labels, on_device
+from ..inputs._inputs import as_inputs, exact_values, on_device
 from . import _differences
 from ._modes import Mode
 
@@ -85,7 +86,7 @@ def design_point(
 
 def _importance_factors(inputs: Inputs, gradient: np.ndarray) -> dict[str, float]:
     if inputs.cholesky is not None:  # the gradient by each input's own normal score
-        gradient = np.linalg.solve(np.asarray(inputs.cholesky, float).T, gradient)
+        gradient = np.linalg.lstsq(np.asarray(inputs.cholesky, float).T, gradient, 1e-6)[0]
     with np.errstate(invalid="ignore"):
         factors = gradient**2 / np.sum(gradient**2)
     names = labels(inputs.variables)

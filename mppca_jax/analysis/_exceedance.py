@@ -3,11 +3,11 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import optimize, special
 
 from .. import _checks
 from .._result import Result
-from ._stored import require_single
+from ._stored import require_single, warn_unless_ok
 
 _LEAST_EFFECTIVE_SIZE = 5
 _Row = tuple[np.ndarray, np.ndarray, float, float]
@@ -59,28 +59,65 @@ def exceedance_curve(result: Result, thresholds: Any = None, level: float = 0.95
     """The probability that the least margin is at most each threshold, with a pointwise band.
 
     Each level's samples speak for thresholds up to the one that its proposal was fitted to, and
-    are pooled by their effective sizes. No simulation is run. After a surrogate's run the curve is
-    its prediction, which was checked only at 0, and the band takes in two of its deviations.
+    are pooled by their effective sizes. The curve never falls, and is the estimate at 0. No
+    simulation is run. After a surrogate's run the curve is its prediction, which was checked only
+    at 0, and the band takes in two of its deviations.
 
     Args:
         thresholds: by default, 100 from the median cost down to 0.
     """
+    warn_unless_ok(result)
+    return curve_of(result, thresholds, level)
+
+
+def curve_of(result: Result, thresholds: Any = None, level: float = 0.95) -> Exceedance:
     rows, z = _rows(result), special.ndtri((1 + _checks.between("level", level, 0, 1)) / 2)
     if thresholds is None:
         thresholds = np.linspace(_median(*rows[0][:2], result._predicted is not None), 0, 100)
     thresholds = np.atleast_1d(np.asarray(thresholds, float))
-    middle = _pooled(rows, thresholds, z)
-    if result._predicted is None:
-        return middle
-    most, least = (_pooled(_rows(result, column), thresholds, z) for column in (1, 2))
-    widening = np.exp(z * min(float(result.cov), 10))
-    low = np.where(np.isnan(middle.low), np.nan, np.nan_to_num(least.low) / widening)
-    return middle._replace(
-        low=low, high=np.minimum(np.maximum(most.high, middle.high) * widening, 1)
-    )
+    steps, probability, cov = _staircase(result, rows)
+    step = np.searchsorted(steps, thresholds, side="right") - 1
+    probability = np.where((step < 0) | np.isnan(thresholds), np.nan, probability[step])
+    low, high = (probability * np.exp(side * z * cov[step]) for side in (-1, 1))
+    if result._predicted is not None:
+        most, least = (_pooled(_rows(result, column), thresholds)[0] for column in (1, 2))
+        widening = np.exp(z * np.hypot(cov[step], min(float(result.cov), 10)))
+        low, high = (
+            np.minimum(np.nan_to_num(least), probability) / widening,
+            np.maximum(np.nan_to_num(most), probability) * widening,
+        )
+    return Exceedance(thresholds, probability, low, np.minimum(high, 1))
 
 
-def _pooled(rows: list[_Row], thresholds: np.ndarray, z: float) -> Exceedance:
+def _staircase(result: Result, rows: list[_Row]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The sampled costs and 0, with the probability of each and its relative error."""
+    steps = np.unique(np.concatenate([[0.0], *(costs for costs, *_ in rows)]))
+    probability, cov = _pooled(rows, steps)
+    zero, estimate = np.searchsorted(steps, 0), float(result.log_probability)
+    with np.errstate(divide="ignore"):
+        logs, pinned = np.log(probability), np.isfinite(estimate) and np.isfinite(result.cov)
+    if pinned and np.isfinite(logs[zero]):
+        # The estimate shares its failures with the thresholds within about a decade of it.
+        shared = np.maximum(1 - np.abs(logs - logs[zero]) / min(np.log(10), 1e-9 - logs[zero]), 0)
+        logs += shared * (estimate - logs[zero])
+        cov += shared * (float(result.cov) - cov[zero])
+    if pinned:
+        logs[zero], cov[zero] = estimate, float(result.cov)
+    if not (known := np.isfinite(logs)).any():
+        return steps, probability, cov
+    cov = np.maximum(cov, 0)
+    fitted = optimize.isotonic_regression(logs[known], weights=1 / (cov[known] ** 2 + 1e-6)).x
+    if pinned:
+        side = np.sign(steps[known])
+        fitted = estimate + side * np.maximum(side * (fitted - estimate), 0)
+    # Where levels contradict each other, the band takes in the contradiction.
+    cov[known] = np.hypot(cov[known], fitted - logs[known])
+    logs[known] = np.minimum(fitted, 0)
+    return steps, np.where(known, np.exp(logs), np.nan), cov
+
+
+def _pooled(rows: list[_Row], thresholds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The probabilities, and their relative errors."""
     estimates, variances, sizes, dependent = [], [], [], False
     for costs, log_weights, limit, shared in rows:
         below = np.searchsorted(costs, thresholds, side="right")
@@ -106,12 +143,7 @@ def _pooled(rows: list[_Row], thresholds: np.ndarray, z: float) -> Exceedance:
             if dependent
             else np.sqrt(np.sum((shares * errors) ** 2, axis=0))
         )
-    return Exceedance(
-        thresholds,
-        probability,
-        probability * np.exp(-z * cov),
-        np.minimum(probability * np.exp(z * cov), 1),
-    )
+    return probability, cov
 
 
 def _median(costs: np.ndarray, log_weights: np.ndarray, weighted: bool) -> float:
@@ -127,10 +159,9 @@ def _median(costs: np.ndarray, log_weights: np.ndarray, weighted: bool) -> float
 def threshold_for(result: Result, probability: float) -> float:
     """The least t with P(cost <= t) >= `probability`: the inverse of `exceedance_curve`."""
     probability = _checks.between("probability", probability, 0, 1)
-    costs = np.unique(np.concatenate([costs for costs, *_ in _rows(result)]))
-    curve = exceedance_curve(result, costs)
-    known = np.isfinite(curve.probability)
-    costs, values = costs[known], np.maximum.accumulate(curve.probability[known])
+    warn_unless_ok(result)
+    costs, values, _ = _staircase(result, _rows(result))
+    costs, values = costs[np.isfinite(values)], values[np.isfinite(values)]
     if not (len(values) and values[0] <= probability <= values[-1]):
         reach = f"{values[0]:.2g} to {values[-1]:.2g}" if len(values) else "nothing"
         raise ValueError(f"probability={probability:g} is outside what this run sampled: {reach}.")

@@ -17,6 +17,7 @@ from ..inputs import Inputs
 from ..inputs._inputs import as_inputs
 from ..methods._base import SUBSET
 from ..methods._tally import log_prior
+from ._stored import warn_unless_ok
 
 # The kernel's width times the reliability index. The bias on a flat boundary is its 4th power / 8.
 _WIDTH = 0.45
@@ -53,6 +54,8 @@ def differentiable_probability(
         raise ValueError(
             f"The result has dimension {result.proposal.dim}, but inputs has {inputs.dim}."
         )
+    if not _checks.is_traced(result):
+        warn_unless_ok(result)
     if not _checks.is_traced(result.route_code) and result.route_code == SUBSET:
         warnings.warn(
             "This run turned to subset simulation because its proposal covered the failures "
@@ -66,17 +69,16 @@ def differentiable_probability(
     index = -jax.scipy.special.ndtri(jnp.clip(result.probability, 1e-30, 0.05))
     width = lax.stop_gradient(_WIDTH / index)
 
+    def margins_at(parameters: Any, u: Array) -> Array:
+        return one_sample(lambda value: cost(parameters, value), inputs(u)).ravel().astype(u.dtype)
+
     def probability(parameters: Any) -> Array:
         fixed = lax.stop_gradient(parameters)
 
         @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
         def term(u: Array) -> Array:
-            margins = (
-                one_sample(lambda value: cost(parameters, value), inputs(u)).ravel().astype(u.dtype)
-            )
-            jacobian = jax.jacrev(
-                lambda u: jnp.ravel(jnp.asarray(cost(fixed, inputs(u)), u.dtype))
-            )(u)
+            margins = margins_at(parameters, u)
+            jacobian = jax.jacrev(lambda u: margins_at(fixed, u))(u)
             slopes = jnp.linalg.norm(jacobian, axis=1)
             usable = jnp.isfinite(margins) & (slopes > 0)
             distances = divide(jnp.where(usable, margins, 0), jnp.where(usable, slopes, 0)) / width

@@ -2,7 +2,8 @@
 
 import dataclasses
 import itertools
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,15 +11,17 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import distance
 
-from .._result import Result
+from .._result import FEW_MARGINS, Result
 from ..proposals._subspace import noise_edges
-from ._stored import Stored, correlation_factor, population, stored
+from ._stored import Stored, correlation_factor, population, stored, warn_unless_ok
 
 _MAX_CELLS = 24
 _LEAST_CELL = 15
 # Two cells are one mode unless the density between them falls below this share of the lower peak.
 _VALLEY = 0.4
 _EDGE_MARGIN = 1.3
+# A share that would print as 0.0%.
+_NEGLIGIBLE = 5e-4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,11 +30,13 @@ class Mode:
 
     Attributes:
         share: its part of the failure probability, with standard error `share_error`.
-        margin: the index of the margin that it violates.
+        margin: the index of the margin that it violates; of several, the likeliest.
         typical: a simulated failure near its middle, in the user's variables; or None if only a
             surrogate predicts this mode.
         rank: in how many directions its failures provably differ from the prior.
-        centre: its mean, in standard normal space.
+        centre: its mean, in standard normal space; of several margins, that of the likeliest.
+        name: that of its margin or its series of margins, or "other" for all negligible modes.
+        timing: for a series, the share of the mode in which each of its margins is the least.
     """
 
     share: float
@@ -42,26 +47,41 @@ class Mode:
     typical: Any = dataclasses.field(repr=False)
     centre: np.ndarray = dataclasses.field(repr=False)
     _typical_normal: np.ndarray = dataclasses.field(repr=False)
+    name: str = ""
+    timing: np.ndarray | None = dataclasses.field(repr=False, default=None)
+
+
+class Group(NamedTuple):
+    """The failures of one entry of `failure_modes`."""
+
+    name: str
+    inside: np.ndarray
+    timing: np.ndarray | None
 
 
 def failure_modes(result: Result) -> list[Mode]:
     """The modes, likeliest first. No simulation is run.
 
-    Failures of different margins are different modes. Within a margin, modes are the groups
-    with a valley of low density between them. After a surrogate's run, they are groups of the
-    failures that it predicts.
+    Failures of different margins are different modes, except that an array of over 16 margins is
+    one series, such as a margin for each time step. Within a margin, modes are the groups with a
+    valley of low density between them. Those under 0.05% come last, as one entry. After a
+    surrogate's run, the modes are groups of the failures that it predicts.
     """
+    warn_unless_ok(result)
     failures, simulated = population(result), stored(result)
-    labels, repeats = mode_labels(result, failures), correlation_factor(result, failures.weights)
-    simulated_labels, modes = labels, []
+    repeats, nearest = correlation_factor(result, failures.weights), slice(None)
     if failures.slots is None:
-        simulated_labels = labels[distance.cdist(simulated.x, failures.x).argmin(axis=1)]
-    for label in range(labels.max() + 1):
-        inside = labels == label
-        x, share = failures.x[inside], failures.weights[inside].sum()
-        weights = failures.weights[inside] / share
+        nearest = distance.cdist(simulated.x, failures.x).argmin(axis=1)
+    modes = []
+    for name, inside, timing in groups(result, failures):
+        share = failures.weights[inside].sum()
+        margin = np.argmax(np.bincount(failures.margin[inside], failures.weights[inside]))
+        core = inside & (failures.margin == margin)
+        x, weights = failures.x[core], failures.weights[core] / failures.weights[core].sum()
         centre = weights @ x
         variance = repeats * np.sum((failures.weights * (inside - share)) ** 2)
+        # A share of about one effective sample may be anywhere unseen.
+        variance += (1 / (1 + 1 / np.sum(failures.weights**2) / repeats)) ** 2
         if failures.slots is None:  # the surrogate's error may lie in any one mode
             variance += (float(result.cov) * max(share, 1 - share)) ** 2 * (share < 1 - 1e-9)
         modes.append(
@@ -69,14 +89,44 @@ def failure_modes(result: Result) -> list[Mode]:
                 share=float(share),
                 share_error=float(np.sqrt(variance)),
                 probability=float(share * result.probability),
-                margin=int(failures.margin[inside][0]),
-                rank=_rank(x, weights, repeats),
-                typical=_typical(result, simulated, simulated_labels == label, centre),
+                margin=int(margin),
+                rank=_rank(failures.x[inside], failures.weights[inside] / share, repeats),
+                typical=_typical(result, simulated, core[nearest], centre),
                 centre=centre,
                 _typical_normal=x[_nearest(x, centre)],
+                name=name,
+                timing=timing,
             )
         )
     return modes
+
+
+def series_of(result: Result) -> dict[str, range]:
+    """The margins of each array that is long enough to be a series."""
+    layout = result._margins or (("margins", result.margin_probabilities.shape),)
+    ends = np.cumsum([0, *(math.prod(shape) for _, shape in layout)]).tolist()
+    spans = zip(layout, itertools.pairwise(ends), strict=True)
+    return {name: range(a, b) for (name, _), (a, b) in spans if b - a > FEW_MARGINS}
+
+
+def groups(result: Result, failures: Stored) -> list[Group]:
+    found, left, names = [], np.ones(len(failures.x), bool), result.margin_names
+    for name, span in series_of(result).items():
+        inside = (span.start <= failures.margin) & (failures.margin < span.stop)
+        shares = np.bincount(
+            failures.margin[inside] - span.start, failures.weights[inside], len(span)
+        )
+        if shares.any():
+            found.append(Group(name, inside, shares / shares.sum()))
+        left &= ~inside
+    labels = mode_labels(result, failures, left)
+    for label in np.unique(labels[left]):
+        found.append(Group(names[failures.margin[labels == label][0]], labels == label, None))
+    found.sort(key=lambda group: -failures.weights[group.inside].sum())
+    notable = [group for group in found if failures.weights[group.inside].sum() >= _NEGLIGIBLE]
+    if rest := [group.inside for group in found[len(notable) :]]:
+        notable.append(Group("other", np.any(rest, axis=0), None))
+    return notable
 
 
 def _nearest(x: np.ndarray, centre: np.ndarray) -> int:
@@ -92,15 +142,14 @@ def _typical(result: Result, simulated: Stored, inside: np.ndarray, centre: np.n
     return jax.tree.map(lambda leaf: np.asarray(leaf[slot]), result._stored_values())
 
 
-def mode_labels(result: Result, failures: Stored) -> np.ndarray:
-    """The index of each stored failure's mode, numbered from the likeliest."""
+def mode_labels(result: Result, failures: Stored, wanted: np.ndarray | bool = True) -> np.ndarray:
+    """For each stored failure, a number for its margin and its side of any valley."""
     labels = np.zeros(len(failures.x), int)
     repeats = min(correlation_factor(result, failures.weights), 5)
-    for margin in np.unique(failures.margin):
+    for margin in np.unique(failures.margin[wanted]):
         inside = failures.margin == margin
         labels[inside] = labels.max() + 1 + _split(failures.x[inside], repeats)
-    labels = np.unique(labels, return_inverse=True)[1]
-    return np.argsort(np.argsort(-np.bincount(labels, failures.weights)))[labels]
+    return np.unique(labels, return_inverse=True)[1]
 
 
 def _edges(dim: int, size: float) -> tuple[float, float]:
@@ -113,6 +162,8 @@ def _split(x: np.ndarray, repeats: float) -> np.ndarray:
 
     Weights are left out, since the proposal gives a small mode more than its share of samples.
     """
+    if len(x) < 4 * _LEAST_CELL:
+        return np.zeros(len(x), int)
     from sklearn.cluster import KMeans  # slow to import
 
     x = x - x.mean(axis=0)

@@ -3,16 +3,24 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+from scipy import sparse
 
+from .._names import labels
 from .._result import Result
-from ..inputs._inputs import labels
 from ._modes import mode_labels
-from ._stored import correlation_factor, population
+from ._stored import correlation_factor, population, warn_unless_ok
+
+_Groups = Mapping[str, Sequence[str | int]]
+_PARTS = 20
 
 
-def rank_inputs(
-    result: Result, groups: Mapping[str, Sequence[str | int]] | None = None
-) -> dict[str, float]:
+class Ranking(dict[str, float]):
+    """Shares by name, largest first, with their standard errors by name in `errors`."""
+
+    errors: dict[str, float]
+
+
+def rank_inputs(result: Result, groups: _Groups | None = None) -> Ranking:
     """Each input's share of what sets failures apart, largest first. No simulation is run.
 
     Within each mode, an input's normal score has mean m and variance v, where the prior has 0
@@ -26,45 +34,70 @@ def rank_inputs(
             position. Inputs in no group are left out. By default, each named input is a group,
             and so is each element of a vector.
     """
-    failures = population(result)
+    warn_unless_ok(result)
+    return ranking_of(result, groups)
+
+
+def ranking_of(result: Result, groups: _Groups | None) -> Ranking:
+    failures, members = population(result), members_of(result, groups)
     scores = failures.x if result._cholesky is None else failures.x @ np.asarray(result._cholesky).T
     modes, repeats = mode_labels(result, failures), correlation_factor(result, failures.weights)
-    importance = np.zeros(scores.shape[1])
-    for mode in range(modes.max() + 1):
-        z, weights = scores[modes == mode], failures.weights[modes == mode]
-        share, weights = weights.sum(), weights / weights.sum()
-        mean = weights @ z
-        noise = 1.5 * repeats * np.sum(weights**2)  # what an input with no effect would score
-        importance += share * (
-            mean**2 + (np.sqrt(weights @ (z - mean) ** 2) - 1) ** 2 - min(noise, 1)
-        )
+
+    def shares(weights: np.ndarray) -> np.ndarray:
+        return _shares(_importance(scores, modes, weights, repeats), list(members.values()))
+
+    # The jackknife, which leaves out one part of the samples at a time.
+    parts = np.random.default_rng(0).permutation(len(scores)) % _PARTS
+    others = [shares(failures.weights * (parts != part)) for part in range(_PARTS)]
+    unseen = repeats * np.sum(failures.weights**2)
+    errors = np.sqrt(repeats * (_PARTS - 1) * np.var(others, axis=0) + (unseen / (1 + unseen)) ** 2)
+    values, names = shares(failures.weights), list(members)
+    order = np.argsort(-values, kind="stable")
+    ranking = Ranking({names[i]: float(values[i]) for i in order})
+    ranking.errors = {names[i]: float(errors[i]) for i in order}
+    return ranking
+
+
+def _importance(
+    z: np.ndarray, modes: np.ndarray, weights: np.ndarray, repeats: float
+) -> np.ndarray:
+    shares = np.bincount(modes, weights)
+    within = weights / np.maximum(shares, 1e-300)[modes]
+    average = sparse.csr_array((within, (modes, np.arange(len(z)))))
+    mean = average @ z
+    spread = np.sqrt(np.maximum(average @ z**2 - mean**2, 0))
+    noise = 1.5 * repeats * np.bincount(modes, within**2)  # what an input with no effect scores
+    return shares @ (mean**2 + (spread - 1) ** 2 - np.minimum(noise, 1)[:, None])
+
+
+def _shares(importance: np.ndarray, members: list[list[int]]) -> np.ndarray:
+    totals = np.array([max(importance[chosen].sum(), 0) for chosen in members])
+    grouped = list({index for chosen in members for index in chosen})
+    # Noise can make a sum negative. Such inputs show as 0, so the others must not pass 1 together.
+    apart = len(grouped) == sum(map(len, members))
+    whole = totals.sum() if apart else max(importance[grouped].sum(), 0)
+    whole += max(np.delete(importance, grouped).sum(), 0)
+    return totals / max(whole, totals.max(initial=0), 1e-300)
+
+
+def members_of(result: Result, groups: _Groups | None) -> dict[str, list[int]]:
+    """The positions of each group's inputs."""
     elements = labels(result._variables)
-    members: dict[str | int, list[int]] = {name: [i] for i, name in enumerate(elements)}
-    members |= {i: [i] for i in range(len(elements))}
+    known: dict[str | int, list[int]] = {name: [i] for i, name in enumerate(elements)}
+    known |= {i: [i] for i in range(len(elements))}
     owners = [name for name, shape in result._variables for _ in np.ndindex(shape)]
     for name, _ in result._variables:
-        members[name] = [i for i, owner in enumerate(owners) if owner == name]
+        known[name] = [i for i, owner in enumerate(owners) if owner == name]
     if groups is None:
         names = elements if len(result._variables) == 1 else [name for name, _ in result._variables]
         groups = {name: [name] for name in names}
-    totals, grouped, counted = {}, set(), 0
+    members = {}
     for group, names in groups.items():
         names = [names] if isinstance(names, str) else list(names)
-        for name in (name for name in names if name not in members):
+        for name in (name for name in names if name not in known):
             raise ValueError(
                 f"Group {group!r} names {name!r}, which is not an input; they are "
                 f"{', '.join(elements[:20])}."
             )
-        chosen = {i for name in names for i in members[name]}
-        totals[group] = max(importance[list(chosen)].sum(), 0)
-        grouped, counted = grouped | chosen, counted + len(chosen)
-    # Noise can make a sum negative. Such inputs show as 0, so the others must not pass 1 together.
-    rest = np.delete(importance, list(grouped)).sum()
-    whole = max(
-        sum(totals.values()) if len(grouped) == counted else importance[list(grouped)].sum(), 0
-    ) + max(rest, 0)
-    whole = max(whole, *totals.values(), 1e-300)
-    return {
-        name: float(total / whole)
-        for name, total in sorted(totals.items(), key=lambda item: -item[1])
-    }
+        members[group] = sorted({i for name in names for i in known[name]})
+    return members

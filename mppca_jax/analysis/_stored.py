@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from .. import _checks
-from .._result import Result
+from .._result import Result, UnreliableEstimateWarning
 from ..methods._base import SUBSET
 
 
@@ -23,6 +23,15 @@ def require_single(result: Result) -> None:
     if _checks.is_traced(result) or result.status_code.ndim:
         raise ValueError(
             "This needs one concrete result: call it outside jit, and index a batch as result[i]."
+        )
+
+
+def warn_unless_ok(result: Result) -> None:
+    require_single(result)
+    if not result.ok:
+        _checks.warn(
+            f"This analysis rests on a run that is not ok, and may mislead. {result.message}",
+            UnreliableEstimateWarning,
         )
 
 

@@ -8,17 +8,20 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from scipy import special
 
+from .. import _checks
 from .._result import Result
 from ..problems import Problem
 from ..problems._base import base_problem
 from ..problems._branches import BETA, Branches
 from ..problems._f16 import F16GCAS, STALL_ANGLE
 from ..problems._oscillator import TIME_STEP, Oscillator
-from ._exceedance import exceedance_curve
-from ._modes import mode_labels
-from ._ranking import rank_inputs
-from ._stored import population, require_single, stored
+from ._exceedance import curve_of
+from ._modes import groups as mode_groups
+from ._modes import series_of
+from ._ranking import members_of, ranking_of
+from ._stored import correlation_factor, population, require_single, stored
 
 try:
     from matplotlib.axes import Axes
@@ -28,9 +31,10 @@ except ImportError as error:
         'The plots need matplotlib: install the extra, as in pip install ".[plots]".'
     ) from error
 
-__all__ = ["convergence", "exceedance", "modes", "ranking", "trajectories", "weights"]
+__all__ = ["convergence", "exceedance", "modes", "ranking", "timing", "trajectories", "weights"]
 
 _BLUE, _RED, _GREY = "#1f5fa8", "#d62728", "#9a9a9a"
+_MOST_COLOURS = 10
 
 
 def _axes(ax: Axes | None, **labels: Any) -> Axes:
@@ -43,12 +47,31 @@ def _axes(ax: Axes | None, **labels: Any) -> Axes:
     return ax
 
 
+def _titled(result: Result, ax: Axes | None, title: str, **labels: Any) -> Axes:
+    ax = _axes(ax, **labels)
+    if result.ok:
+        ax.set_title(title)
+    else:
+        ax.set_title(f"{title}\nUnreliable: the run is {result.status.name}", color=_RED)
+    return ax
+
+
+def _legend(ax: Axes, **options: Any) -> None:
+    """Names are the user's: one may start with an underscore, or hold dollars."""
+    lines = [line for line in ax.lines if line.get_gid()]
+    legend = ax.legend(lines, [" "] * len(lines), frameon=False, fontsize="small", **options)
+    for text, line in zip(legend.texts, lines, strict=True):
+        text.set(text=line.get_gid(), parse_math=False)
+
+
 def convergence(result: Result, ax: Axes | None = None) -> Axes:
     """The probability of each level's threshold, then the running estimate, against evaluations."""
     require_single(result)
     if (history := result.history) is None:
         raise ValueError("This result's method keeps no history.")
-    ax = _axes(ax, xlabel="evaluations", ylabel="probability", yscale="log", title="Convergence")
+    ax = _titled(
+        result, ax, "Convergence", xlabel="evaluations", ylabel="probability", yscale="log"
+    )
     columns = history.num_evaluations, history.log_probability, history.threshold
     spent, log_probability, threshold = (
         np.asarray(column, float)[: int(history.length)] for column in columns
@@ -81,8 +104,8 @@ def weights(result: Result, ax: Axes | None = None) -> Axes:
         "Pareto k {:.2f}": result.pareto_k,
     }
     summary = "\n".join(text.format(float(v)) for text, v in figures.items() if v is not None)
-    ax = _axes(
-        ax, xlabel="failure, by rank of weight", ylabel="share of the estimate", title="Weights"
+    ax = _titled(
+        result, ax, "Weights", xlabel="failure, by rank of weight", ylabel="share of the estimate"
     )
     ax.loglog(np.arange(1, len(ordered) + 1), ordered, color=_BLUE)
     ax.axhline(1 / len(ordered), color=_GREY, ls="--", label="equal weights")
@@ -92,25 +115,68 @@ def weights(result: Result, ax: Axes | None = None) -> Axes:
 
 
 def modes(result: Result, ax: Axes | None = None) -> Axes:
-    """The failures by mode, in the plane of standard normal space where they lie furthest out."""
+    """The failures by mode, in the plane of standard normal space where they lie furthest out.
+
+    If most of them are failures of a series of margins, it draws their `timing` instead.
+    """
     failures = population(result)
-    labels, x = mode_labels(result, failures), np.pad(failures.x, ((0, 0), (0, 1)))
+    found, x = mode_groups(result, failures), np.pad(failures.x, ((0, 0), (0, 1)))
+    shares = [failures.weights[group.inside].sum() for group in found]
+    if sum(s for s, group in zip(shares, found, strict=True) if group.timing is not None) > 0.5:
+        return timing(result, ax)
     points = x @ np.linalg.eigh(x.T @ x)[1][:, :-3:-1]
-    ax = _axes(
-        ax,
-        xlabel="first principal direction",
-        ylabel="second principal direction",
-        title="Failure modes" + ("" if failures.slots else ", as the surrogate predicts them"),
+    title = "Failure modes" + ("" if failures.slots else ", as the surrogate predicts them")
+    ax = _titled(
+        result, ax, title, xlabel="first principal direction", ylabel="second principal direction"
     )
-    for label in range(labels.max() + 1):
-        inside = labels == label
-        text = f"{failures.weights[inside].sum():.1%}, margin {failures.margin[inside][0]}"
-        ax.plot(*points[inside][:400].T, ".", ms=4, alpha=0.6, label=text if label < 8 else None)
+    entries = [(group.name, group.inside) for group in found]
+    if len(entries) > _MOST_COLOURS:
+        entries[_MOST_COLOURS - 1 :] = [
+            ("other", np.any([inside for _, inside in entries[_MOST_COLOURS - 1 :]], axis=0))
+        ]
+    for name, inside in entries:
+        shown = points[inside][:: -(-inside.sum() // 400)]
+        text = f"{_percent(failures.weights[inside].sum())}, {name}"
+        ax.plot(*shown.T, ".", ms=4, alpha=0.6, gid=text)
     ax.plot(0, 0, "k+")
     ax.set_aspect("equal", adjustable="datalim")
-    ax.legend(
-        frameon=False, markerscale=3, fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5)
+    _legend(ax, markerscale=3, loc="center left", bbox_to_anchor=(1, 0.5))
+    return ax
+
+
+def _percent(share: float) -> str:
+    return f"{share:.1%}" if share >= 5e-4 else "under 0.05%"
+
+
+def timing(result: Result, ax: Axes | None = None) -> Axes:
+    """When a system fails: for each series of margins, the step at which a failure is deepest."""
+    failures = population(result)
+    if not series_of(result):
+        raise ValueError(
+            "timing needs a series: return an array of over 16 margins, one for each time step."
+        )
+    ax = _titled(
+        result,
+        ax,
+        "When it fails",
+        xlabel="step of the least margin",
+        ylabel="share of the failures per step",
     )
+    size = 1 / np.sum(failures.weights**2) / correlation_factor(result, failures.weights)
+    for name, inside, shares in mode_groups(result, failures):
+        share = failures.weights[inside].sum()
+        text = f"{_percent(share)}, {name}"
+        if shares is None:
+            ax.plot([], [], " ", gid=f"{text} (not a series)")
+            continue
+        # Steps are pooled, so that the noise of the samples does not look like a pattern.
+        width = int(np.ceil(1 / np.sum(shares**2) / max(np.sqrt(share * size) / 2, 1)))
+        edges = np.append(np.arange(0, len(shares), width), len(shares))
+        heights = share * np.add.reduceat(shares, edges[:-1]) / np.diff(edges)
+        ax.plot(edges - 0.5, np.append(heights, heights[-1]), drawstyle="steps-post", gid=text)
+    ax.set_ylim(bottom=0)
+    ax.yaxis.set_major_formatter(PercentFormatter(1))
+    _legend(ax)
     return ax
 
 
@@ -121,20 +187,48 @@ def ranking(
     groups: Mapping[str, Sequence[str | int]] | None = None,
     top: int = 12,
 ) -> Axes:
-    """The `top` inputs, or groups, of `rank_inputs`."""
-    shares = list(rank_inputs(result, groups).items())[:top][::-1]
-    ax = _axes(ax, xlabel="share of importance", title="Which inputs matter")
-    ax.barh(range(len(shares)), [share for _, share in shares], color=_BLUE)
-    ax.set_yticks(range(len(shares)), [name for name, _ in shares], parse_math=False)
+    """The `top` inputs, or groups, of `rank_inputs`, with 95% error bars and a bar for the rest.
+
+    Inputs that their errors cannot tell from the first one left out go with the rest.
+    """
+    ranks, top = ranking_of(result, groups), _checks.count("top", top)
+    names, shares, errors = (
+        list(ranks),
+        *(np.array(list(d.values())) for d in (ranks, ranks.errors)),
+    )
+    shown, title = len(names), "Which inputs matter"
+    if len(names) > top:
+        # Among many equal inputs, some lead by chance. Each error is itself noisy.
+        noise = np.maximum(errors[:top], np.median(errors[top : 2 * top]))
+        clear = shares[:top] - shares[top] > special.ndtri(1 - 0.025 / len(names)) * noise
+        shown = int(np.argmin(np.append(clear, False)))
+    if not shown:
+        ax = _titled(
+            result, ax, "No input stands out", xlabel="input", ylabel="share of importance"
+        )
+        order = [names.index(name) for name in members_of(result, groups)]
+        ax.errorbar(
+            range(len(names)), shares[order], 1.96 * errors[order], fmt=".", color=_BLUE, lw=0.4
+        )
+        ax.set_ylim(bottom=0)
+        ax.yaxis.set_major_formatter(PercentFormatter(1))
+        return ax
+    ax, rest = _titled(result, ax, title, xlabel="share of importance"), len(names) - shown
+    ax.barh(range(shown), shares[:shown][::-1], xerr=1.96 * errors[:shown][::-1], color=_BLUE)
+    if rest:
+        ax.barh(-1, shares[shown:].sum(), color=_GREY)
+    ticks = [f"the other {rest:,} together"] * bool(rest) + names[:shown][::-1]
+    ax.set_yticks(range(-bool(rest), shown), ticks, parse_math=False)
+    ax.set_xlim(left=0)
     ax.xaxis.set_major_formatter(PercentFormatter(1))
     return ax
 
 
 def exceedance(result: Result, ax: Axes | None = None) -> Axes:
     """P(cost <= t), with its 95% band."""
-    curve = exceedance_curve(result)
-    ax = _axes(
-        ax, xlabel="threshold t", ylabel="P(cost ≤ t)", yscale="log", title="Exceedance curve"
+    curve = curve_of(result)
+    ax = _titled(
+        result, ax, "Exceedance curve", xlabel="threshold t", ylabel="P(cost ≤ t)", yscale="log"
     )
     ax.plot(curve.thresholds, curve.probability, color=_BLUE)
     ax.fill_between(curve.thresholds, curve.low, curve.high, color=_BLUE, alpha=0.25, lw=0)

@@ -19,7 +19,7 @@ from ..driver._description import describe
 from ..driver._job import make_job, wants_surrogate
 from ..evaluation import BlackBox, _traced, blackbox, external
 from ..evaluation._external import Program
-from ..inputs import Inputs
+from ..inputs import Inputs, by_moments
 from ..inputs._inputs import as_inputs, exact_values
 from ._config import Config, ConfigError, Limits, MethodTable, ProblemTable, nearest
 
@@ -230,6 +230,13 @@ def _program(table: ProblemTable, read: Any, inputs: Inputs, folder: Path) -> Bl
 
 
 def _distribution(name: str, spec: Any) -> Any:
+    if moments := spec.model_dump(include={"mean", "std", "cov", "bounds"}, exclude_none=True):
+        try:
+            if "mean" not in moments or spec.model_fields_set & {"args", "loc", "scale"}:
+                raise ValueError("give a mean with its std or cov, or else args, loc and scale")
+            return by_moments(spec.distribution, **moments)
+        except ValueError as error:
+            raise ValueError(f"inputs.{name}: {error}") from None
     kinds = scipy.stats.rv_continuous | scipy.stats.rv_discrete
     families = {key: value for key, value in vars(scipy.stats).items() if isinstance(value, kinds)}
     family = families.get(spec.distribution.strip().lower())

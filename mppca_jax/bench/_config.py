@@ -63,6 +63,7 @@ _Kinds = Literal["copula", "pearson", "spearman"]
 _Samples = Literal["proposal", "failures"]
 _Whole = Annotated[int, BeforeValidator(_not_boolean), Field(ge=0, lt=2**31)]
 _Count = Annotated[_Whole, Field(ge=1)]
+_Numbers = Annotated[float | list[float], BeforeValidator(_not_boolean)]
 _Fraction = Annotated[float, Field(gt=0, lt=1)]
 
 
@@ -91,6 +92,10 @@ class Distribution(_Table):
     args: list[float | list[float]] = []
     loc: float | list[float] | None = None
     scale: float | list[float] | None = None
+    mean: _Numbers | None = None
+    std: _Numbers | None = None
+    cov: _Numbers | None = None
+    bounds: list[float] | None = None
 
 
 class ProblemTable(Limits):

@@ -1,5 +1,6 @@
 """The whole run, simulator included, as one `lax.scan`."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -24,7 +25,8 @@ _Loop = tuple[_steps.Carry, jax.Array]
 def _run(cost: Any, job: Job, mesh: Mesh | None, progress: bool) -> Result:
     job = job.for_cost(cost)
     _steps.require_memory(job, 1 if mesh is None else mesh.size)
-    return in_turn(lambda: _scan(job.view_of(cost), job, mesh, progress))
+    result = in_turn(lambda: _scan(job.view_of(cost), job, mesh, progress))
+    return dataclasses.replace(result, _margins=job.margin_layout)
 
 
 run = bounded_jit(_run, kept=4)  # on a CPU each takes thousands of memory maps

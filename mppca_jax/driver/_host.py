@@ -50,6 +50,7 @@ def run(
             if checkpoint:
                 checkpoint.require_same_costs(current, source.again)
             while True:
+                stepper.name_margins(workers.layout if workers else job.margin_layout)
                 stepper.go_on(source.slopes)
                 if progress:
                     display.total = stepper.job.plan.budget

@@ -8,6 +8,7 @@ import equinox as eqx
 from jaxtyping import PRNGKeyArray
 
 from .. import _checks
+from .._names import Layout
 from ..evaluation import _traced
 from ..evaluation._snapshot import inputs_as_they_are
 from ..inputs import Inputs
@@ -36,12 +37,14 @@ class Job(eqx.Module):
     open_ended: bool = eqx.field(static=True, default=False)  # no `max_evaluations` was given
     # Whether the method is a surrogate that the default chose.
     by_default: bool = eqx.field(static=True, default=False)
+    margin_layout: Layout = eqx.field(static=True, default=())
 
     def remade(self, method: Method, workers: int = 1) -> "Job":
         """The same request for another method, or for a simulator with several workers."""
         budget, target = None if self.open_ended else self.limit, self.plan.target_cov
         job = make_job(self.inputs, self.key, method, budget, target, self.warm_start, 1, workers)
-        job = dataclasses.replace(job, by_default=self.by_default and method is self.method)
+        by_default = self.by_default and method is self.method
+        job = dataclasses.replace(job, by_default=by_default, margin_layout=self.margin_layout)
         return job.planned(num_margins=self.plan.num_margins)
 
     def planned(self, **changes: Any) -> "Job":
@@ -50,9 +53,11 @@ class Job(eqx.Module):
     def for_cost(self, cost: Any) -> "Job":
         """Sized for a JAX cost."""
         wanted = self.method._wants_gradients, self.method._wanted_parts(self.plan.dim)
-        count, differentiable, unfolded = _traced.inspect(cost, on_device(self.inputs), *wanted)
+        count, differentiable, unfolded, layout = _traced.inspect(
+            cost, on_device(self.inputs), *wanted
+        )
         job = self.planned(num_margins=count, gradients=differentiable)
-        return dataclasses.replace(job, unfolded=unfolded)
+        return dataclasses.replace(job, unfolded=unfolded, margin_layout=layout)
 
     def view_of(self, cost: Any) -> Any:
         """A JAX cost as the method is to see it."""

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from .._result import Result
-from ..evaluation._margins import host_margins
+from ..evaluation._margins import host_margins, same_names
 from ..inputs import Inputs
 from ..inputs._inputs import as_inputs, exact_values
 from ..methods import Method
@@ -76,13 +76,15 @@ class Run:
     def tell(self, costs: Any) -> None:
         """Give the costs of the asked batch, in its order: one number or row of margins each.
 
-        Give NaN for a simulation that failed. If the costs are refused, the run is unchanged.
+        Named margins come as a dict of columns, or a dict for each sample. Give NaN for a
+        simulation that failed. If the costs are refused, the run is unchanged.
         """
         if self._stepper.pending is None:
             raise ValueError(
                 "No batch is waiting for costs: they were told already, or ask() was not called."
             )
-        margins = host_margins(costs, len(self._stepper.samples()))
+        margins, layout = host_margins(costs, len(self._stepper.samples()))
+        layout = same_names(self._stepper.job.margin_layout, layout)
         # Pass-or-fail costs can repeat by chance; a batch of distinct values cannot.
         distinct = len(np.unique(margins))
         small_but_varied = distinct == margins.size > 3 and np.any(margins != np.round(margins))
@@ -91,6 +93,7 @@ class Run:
                 "These costs were told already, for the previous batch. Evaluate the new one."
             )
         self._take(margins)
+        self._stepper.name_margins(layout)
 
     def _take(self, margins: np.ndarray) -> None:
         # Rounding to float32 must not turn a tiny safe margin into 0, which fails.
@@ -116,6 +119,7 @@ class Run:
             complete(self._stepper.result(), inputs),
             errors=_variables.of_errors(ledger.errors, inputs),
             num_retries=ledger.num_retries,
+            _margins=self._stepper.job.margin_layout,
         )
 
     def __repr__(self) -> str:

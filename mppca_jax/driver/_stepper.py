@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 from jaxtyping import Array
 
+from .._names import Layout
 from .._result import Result
 from ..methods import CrossEntropy, Outcome
 from ..methods._base import Batch, Differentiate, Think
@@ -48,7 +49,9 @@ class Stepper:
 
     def _begin(self, job: Job, carry: _steps.Carry | None) -> None:
         # The steps never see the inputs, so one compiled program serves all of them.
-        bare = dataclasses.replace(job, inputs=None, limit=0, open_ended=False, by_default=False)
+        bare = dataclasses.replace(
+            job, inputs=None, limit=0, open_ended=False, by_default=False, margin_layout=()
+        )
         make_room((job.method, job.plan))
         _steps.require_memory(bare)
         self.job, self.carry = job, _start(bare) if carry is None else carry
@@ -118,6 +121,9 @@ class Stepper:
             self._index = max(self._index, 0)
             self._take(Batch(x, jax.numpy.asarray(margins), log_weights))
         self.pending = None
+
+    def name_margins(self, layout: Layout) -> None:
+        self.job = dataclasses.replace(self.job, margin_layout=layout or self.job.margin_layout)
 
     def _take(self, answer: Any) -> None:
         self.carry = _take((self._bare, self._index, answer), self.carry)

@@ -17,9 +17,13 @@ from .._files import atomic_write
 from .._result import Result
 from ..evaluation._snapshot import inputs_as_they_are
 from ..inputs import Inputs
+from ..inputs._categories import Category, Labelling
+from ..inputs._conditional import Conditioning
+from ..inputs._fields import Expansion
 from ..inputs._inputs import functions_of, with_functions
-from ..inputs._marginals import Continuous, Custom, Discrete, Piecewise
-from ..inputs._named import Named
+from ..inputs._marginals import Continuous, Custom, Discrete, Normal, Piecewise
+from ..inputs._named import Derived, Named
+from ..inputs._recipes import Seeding
 from ..methods import Failures, History, Method, Outcome, Plan
 from ..methods._records import Predicted
 from ..proposals import GMM, MPPCA
@@ -28,16 +32,20 @@ from ._job import Job
 from ._run import Run
 
 _FORMAT = "mppca_jax"
-_VERSION = 3
-_NEW_IN_VERSION_3 = {
-    "Result": {"_predicted": None},
+_VERSION = 4
+# The fields that came with versions 3 and 4, as an older file has them.
+_ADDED = {
+    "Result": {"_predicted": None, "_margins": ()},
     "Outcome": {"predicted": None},
-    "Job": {"open_ended": False, "by_default": False},
+    "Job": {"open_ended": False, "by_default": False, "margin_layout": ()},
 }
 _LARGE = 10_000
 # Files name these classes and their fields, so renaming either needs a migration.
 _CLASSES = (MPPCA, GMM, Result, History, Failures, Predicted, Outcome, Plan, Job)
-_INPUT_CLASSES = (Inputs, Named, Continuous, Piecewise, Discrete, Custom)
+_INPUT_CLASSES = (
+    *(Inputs, Named, Derived, Continuous, Piecewise, Discrete, Custom, Normal),
+    *(Category, Labelling, Seeding, Expansion, Conditioning),
+)
 
 
 def save(path: str | os.PathLike, obj: Result | MPPCA | GMM | Run) -> None:
@@ -86,7 +94,7 @@ def _content(arrays: dict[str, np.ndarray], path: Any, inputs: Inputs | None) ->
             f"{path} has format version {manifest['version']}, newer than version {_VERSION}, "
             "which this release reads. Upgrade mppca_jax."
         )
-    old = {1: True, 2: False, 3: False}[manifest["version"]]
+    old = {1: True, 2: False, 3: False, 4: False}[manifest["version"]]
     content = _decode(manifest["content"], arrays, old)
     if isinstance(content, Result | MPPCA | GMM):
         return content
@@ -159,7 +167,7 @@ def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
 def _entry(kind: str, array: np.ndarray, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
     """Name an array's entry. A large one is stored once, and without its last rows of zeros."""
     node: dict[str, Any] = {}
-    if array.size >= _LARGE:
+    if array.size >= _LARGE and array.dtype.kind != "U":
         filled = np.flatnonzero(np.any(array.reshape(len(array), -1), axis=1))
         node["rows"], array = len(array), array[: max(filled, default=-1) + 1]
         for name, other in arrays.items():
@@ -211,7 +219,7 @@ def _decode(node: Any, arrays: dict[str, np.ndarray], old: bool) -> Any:
             instance: Any = object.__new__(classes[name])
             values = {field: decode(value) for field, value in fields.items()}
             values = _version_1.fields(name, values) if old else values
-            values = _NEW_IN_VERSION_3.get(name, {}) | values
+            values = _ADDED.get(name, {}) | values
             for field in dataclasses.fields(instance):
                 object.__setattr__(instance, field.name, values[field.name])
             return instance

@@ -59,7 +59,7 @@ class Program:
         command = [argument.filled(sample) for argument in self.setting.arguments]
         return command, [file.encoded(sample) for file in self.setting.files]
 
-    def __call__(self, sample: Any) -> np.ndarray:
+    def __call__(self, sample: Any) -> Any:
         setting, (command, contents) = self.setting, self.filled(sample)
         # Named after its inputs, so that a sample that is tried again leaves one folder.
         digest = hashlib.sha256(b"".join([repr(command).encode(), *contents])).hexdigest()
@@ -82,7 +82,7 @@ class Program:
         shutil.rmtree(folder, ignore_errors=True)
         return margins
 
-    def _margins(self, command: list[str], folder: Path, sample: Any) -> np.ndarray:
+    def _margins(self, command: list[str], folder: Path, sample: Any) -> Any:
         if code := _run(command, folder, self.setting.timeout):
             ending = f"exited with code {code}" if code > 0 else f"was ended by signal {-code}"
             raise ProgramError(f"{Path(command[0]).name} {ending}.")
@@ -91,12 +91,12 @@ class Program:
         except Exception as error:
             raise ProgramError(f"Reading the output raised {error!r}.") from error
         try:
-            margins = host_margins([value], 1)[0]
+            (margins,), layout = host_margins([value], 1)
         except CostError as error:
             raise SetupError(f"read returned {value!r}. {error}") from None
         if np.isnan(margins).all():
             raise ProgramError("The output was read as NaN.")
-        return margins
+        return value if layout else margins
 
 
 def _run(command: list[str], folder: Path, timeout: float) -> int:

@@ -4,6 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from .._names import Layout
+from ._trees import arrays_of, is_named, is_tree
+
 
 class CostError(TypeError):
     """The cost, or what it returned, is of the wrong kind."""
@@ -31,8 +34,55 @@ def check_margins(shape: tuple[int, ...], dtype: Any) -> None:
         raise CostError("The cost returned no margins; return at least one number.")
 
 
-def host_margins(costs: Any, size: int) -> np.ndarray:
-    """The costs of `size` samples as a (size, margins) matrix of float64; masked ones are NaN."""
+def check_part(name: str, dtype: Any) -> None:
+    try:
+        check_margins((), dtype)
+    except CostError as error:
+        raise CostError(f"In the margin {name!r}: {error}") from None
+
+
+def host_margins(costs: Any, size: int) -> tuple[np.ndarray, Layout]:
+    """The costs of `size` samples as a (size, margins) matrix of float64, and any names.
+
+    They come as a row or a pytree for each sample, or as a named pytree of columns.
+    """
+    if is_named(costs):
+        return _side_by_side(arrays_of(costs, lists_are_rows=True), (size,))
+    layout: Layout = ()
+    if isinstance(costs, list | tuple) and any(map(is_tree, costs)):
+        costs = list(costs)
+        for row in (row for row, cost in enumerate(costs) if is_tree(cost)):
+            costs[row], own = _side_by_side(arrays_of(costs[row]), ())
+            layout = same_names(layout, own)
+    return _matrix(costs, size), layout
+
+
+def _side_by_side(parts: list[tuple[str, Any]], rows: tuple[int, ...]) -> tuple[np.ndarray, Layout]:
+    arrays = [np.asarray(_unmasked(part)) for _, part in parts]
+    check_margins((sum(array.size for array in arrays),), float)
+    for (name, _), array in zip(parts, arrays, strict=True):
+        check_part(name, array.dtype)
+        if array.shape[: len(rows)] != rows:
+            raise ValueError(
+                f"Expected the margin {name!r} of {rows[0]} samples, one per row; got shape "
+                f"{array.shape}."
+            )
+    layout = tuple((name, a.shape[len(rows) :]) for (name, _), a in zip(parts, arrays, strict=True))
+    return np.concatenate([a.astype(float).reshape(*rows, -1) for a in arrays], axis=-1), layout
+
+
+def same_names(known: Layout, new: Layout) -> Layout:
+    """The names after seeing these. Margins without any, such as a NaN, fit all."""
+    if known and new and known != new:
+        raise CostError(
+            "The cost must always return the same margins; got the names and shapes "
+            f"{dict(known)} and {dict(new)}."
+        )
+    return known or new
+
+
+def _matrix(costs: Any, size: int) -> np.ndarray:
+    """Masked costs are NaN."""
     try:
         array = np.asarray(_evened(_unmasked(costs)))
     except ValueError:

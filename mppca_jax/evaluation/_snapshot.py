@@ -19,6 +19,7 @@ from jax.extend.core import ClosedJaxpr, Literal, jaxprs_in_params
 
 from .. import _checks
 from ..inputs import Inputs
+from ..inputs._conditional import Law
 from ..inputs._inputs import each, functions_of, on_device, with_functions
 from ..inputs._named import Named
 from ._margins import CostError
@@ -79,7 +80,9 @@ def as_it_is_now(cost: Any, inputs: Inputs) -> Snapshot:
 def inputs_as_they_are(inputs: Inputs) -> Inputs:
     argument = _like(() if isinstance(inputs.transform, Named) else (inputs.dim,))
 
-    def snapshot(function: Any) -> Snapshot:
+    def snapshot(function: Any) -> Any:
+        if isinstance(function, Law):  # it is called anew for each batch
+            return function
         function = function.function if isinstance(function, Snapshot) else function
         return _snapshot(
             function,

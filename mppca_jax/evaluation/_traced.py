@@ -15,8 +15,10 @@ from jaxtyping import Array, Float, Int
 
 from .. import _checks
 from .._compiling import bounded_jit
+from .._names import Layout
 from ..inputs import Inputs
-from ._margins import CostError, check_margins
+from ._margins import CostError, check_margins, check_part
+from ._trees import arrays_of, is_named, is_tree
 from ._unfolding import unfolded
 
 _AXIS = "samples"
@@ -43,19 +45,33 @@ def replicated(tree: Any, mesh: Mesh | None) -> Any:
     return tree if mesh is None else eqx.filter_shard(tree, NamedSharding(mesh, PartitionSpec()))
 
 
+def _flat(margins: Any, axes: int, names: list[Layout] | None = None) -> Array:
+    """A pytree's arrays side by side, after their first `axes`. Its layout is added to `names`."""
+    if not (is_named(margins) if axes else is_tree(margins)):
+        if isinstance(margins, str | None):
+            raise CostError(
+                "The cost must return a number or a vector of margins; got a "
+                f"{type(margins).__name__}."
+            )
+        return jnp.asarray(margins)
+    parts = []
+    for name, part in arrays_of(margins):
+        check_part(name, object if isinstance(part, str | None) else jnp.asarray(part).dtype)
+        parts.append((name, jnp.asarray(part, float)))
+    check_margins((sum(part.size for _, part in parts),), float)
+    if names is not None:
+        names.append(tuple((name, part.shape[axes:]) for name, part in parts))
+    return jnp.concatenate([part.reshape(*part.shape[:axes], -1) for _, part in parts], axis=-1)
+
+
 def one_sample(cost: Callable, value: Any) -> Array:
-    margins = cost(value)
-    if isinstance(margins, dict | str | None):
-        raise CostError(
-            f"The cost must return a number or a vector of margins; got a {type(margins).__name__}."
-        )
-    return jnp.asarray(margins)
+    return _flat(cost(value), 0)
 
 
-def many_samples(cost: Any, values: Any) -> Array:
+def many_samples(cost: Any, values: Any, names: list[Layout] | None = None) -> Array:
     if callable(getattr(cost, "batch", None)):
-        return jnp.asarray(cost.batch(values))
-    return jax.vmap(lambda value: one_sample(cost, value))(values)
+        return _flat(cost.batch(values), 1, names)
+    return jax.vmap(lambda value: _flat(cost(value), 0, names))(values)
 
 
 class Unfolded(eqx.Module):
@@ -68,16 +84,16 @@ class Unfolded(eqx.Module):
         return parts.reshape(len(parts), -1).T
 
 
-def _chunk(cost: Any, inputs: Inputs, x: Array) -> Array:
-    return many_samples(cost, jax.vmap(inputs)(x))
+def _chunk(cost: Any, inputs: Inputs, x: Array, names: list[Layout] | None = None) -> Array:
+    return many_samples(cost, jax.vmap(inputs)(x), names)
 
 
-def count_margins(cost: Any, inputs: Inputs) -> int:
+def count_margins(cost: Any, inputs: Inputs, names: list[Layout] | None = None) -> int:
     """Trace the cost without running it, and explain what is wrong with it if anything is."""
     rows = 3 + (inputs.dim == 3)
     x = jax.ShapeDtypeStruct((rows, inputs.dim), jnp.zeros(()).dtype)
     try:
-        margins = jax.eval_shape(lambda x: _chunk(cost, inputs, x), x)
+        margins = jax.eval_shape(lambda x: _chunk(cost, inputs, x, names), x)
     except CostError:
         raise
     except Exception as error:
@@ -116,17 +132,20 @@ def _takes_a_batch(cost: Any, inputs: Inputs, x: jax.ShapeDtypeStruct) -> bool:
 
 
 @bounded_jit
-def inspect(cost: Any, inputs: Inputs, gradients: bool, parts: range) -> tuple[int, bool, bool]:
-    """The number of margins, whether `gradients` can be had, and whether the cost is unfolded.
+def inspect(
+    cost: Any, inputs: Inputs, gradients: bool, parts: range
+) -> tuple[int, bool, bool, Layout]:
+    """The number of margins, whether `gradients` can be had, whether it is unfolded, and any names.
 
-    A scalar cost is, if that gives a number of margins within `parts`.
+    A scalar cost is unfolded if that gives a number of margins within `parts`.
     """
-    count, unfolds = count_margins(cost, inputs), False
+    names: list[Layout] = [()]
+    count, unfolds = count_margins(cost, inputs, names), False
     if count == 1 and parts:
         with contextlib.suppress(Exception):  # it runs as it is, whatever it holds
             if (found := count_margins(Unfolded(cost), inputs)) in parts:
                 cost, count, unfolds = Unfolded(cost), found, True
-    return count, gradients and _gradients_at_once(cost, inputs) > 0, unfolds
+    return count, gradients and _gradients_at_once(cost, inputs) > 0, unfolds, names[-1]
 
 
 def _gradients_at_once(cost: Any, inputs: Inputs) -> int:

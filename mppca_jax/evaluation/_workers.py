@@ -14,8 +14,9 @@ from typing import Any, NamedTuple, Self
 import jax
 import numpy as np
 
+from .._names import Layout
 from ._blackbox import BlackBox
-from ._margins import CostError, SetupError, host_margins
+from ._margins import CostError, SetupError, host_margins, same_names
 from ._pools import Pool, TimedOutError, pool_for
 
 # Failures in a row, beyond the calls under way, after which the simulator is put to the test.
@@ -61,12 +62,14 @@ class Workers:
 
     Attributes:
         num_retries: the samples in all calls but each one's first.
+        layout: the names of the margins, once a call has given any.
     """
 
     def __init__(self, box: BlackBox) -> None:
         self.box, self.num_retries = box, 0
         self.sound: Any = None  # a batch of one sample that worked
         self.num_failed_first = 0  # the samples that raised before any worked
+        self.layout: Layout = ()
         self._pool: Pool | None = None
 
     def __enter__(self) -> Self:
@@ -96,7 +99,9 @@ class Workers:
         except BaseException as error:
             return error
         try:
-            return host_margins(value if self.box.batched else [value], size)
+            margins, layout = host_margins(value if self.box.batched else [value], size)
+            self.layout = same_names(self.layout, layout)
+            return margins
         except Exception as error:
             return _Unusable(error)
 

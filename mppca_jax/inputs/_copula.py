@@ -9,7 +9,7 @@ from scipy import special, stats
 GRID = np.arange(-9 * 256, 9 * 256 + 1) / 256
 EDGES = (GRID[1:] + GRID[:-1]) / 2
 _TERMS = 100
-_TOLERANCE = 1e-4
+TOLERANCE = 1e-4
 _ANGLES, _EXACT_STEPS = 2000, 32
 # The z at which a variable steps, and its values between them.
 Steps = tuple[np.ndarray, np.ndarray]
@@ -51,16 +51,34 @@ def as_matrix(correlation: Any, labels: Sequence[str]) -> np.ndarray:
     return matrix
 
 
-def cholesky(matrix: np.ndarray, description: str) -> np.ndarray:
+def square_root(matrix: np.ndarray, description: str, tolerance: float = 1e-6) -> np.ndarray:
+    """Columns F with F F^T = a correlation matrix: one for each eigenvalue above rounding.
+
+    Args:
+        tolerance: the error in each entry, which may explain an eigenvalue below 0.
+    """
+    values, vectors = np.linalg.eigh(matrix)
+    if values[0] < -tolerance * np.sqrt(len(matrix)):
+        raise ValueError(
+            f"{description} is not positive definite: its least eigenvalue is {values[0]:.3g}. "
+            "No variables can have all of these correlations; weaken the strongest."
+        )
+    kept = values > max(-values[0], np.finfo(float).eps * np.sqrt(len(matrix)) * values[-1])
+    columns = (vectors[:, kept] * np.sqrt(values[kept]))[:, ::-1]
+    # An eigenvector's sign is LAPACK's choice, and a checkpoint must not depend on it.
+    columns *= np.where(np.sqrt(np.arange(1, len(matrix) + 1)) @ columns < 0, -1, 1)
+    lengths = np.linalg.norm(columns, axis=1, keepdims=True)
+    return columns * np.sqrt(np.diag(matrix))[:, None] / np.where(lengths > 0, lengths, 1)
+
+
+def cholesky(matrix: np.ndarray, description: str, tolerance: float = 1e-6) -> np.ndarray:
+    """A lower triangular factor, also of a matrix that is singular up to rounding."""
     try:
         return np.linalg.cholesky(matrix)
     except np.linalg.LinAlgError:
-        raise ValueError(
-            f"{description} is not positive definite: its least eigenvalue is "
-            f"{np.linalg.eigvalsh(matrix)[0]:.3g}. Weaken the strongest correlations, or "
-            "compute an "
-            "input that others determine inside the cost."
-        ) from None
+        factor = np.linalg.qr(square_root(matrix, description, tolerance).T, mode="r").T
+        factor *= np.where(np.diag(factor) < 0, -1, 1)
+        return np.pad(factor, ((0, 0), (0, len(matrix) - factor.shape[1])))
 
 
 def to_copula(
@@ -92,7 +110,7 @@ def to_copula(
         short = achieved(middle) < wanted
         low, high = np.where(short, middle, low), np.where(short, high, middle)
     rest = np.sqrt(np.maximum(1 - np.sum(coefficients**2, axis=0), 0))
-    for pair in np.flatnonzero(rest[rows] * rest[columns] * np.abs(low) ** _TERMS > _TOLERANCE):
+    for pair in np.flatnonzero(rest[rows] * rest[columns] * np.abs(low) ** _TERMS > TOLERANCE):
         normal, own = _integrated(jumps[rows[pair]], jumps[columns[pair]])
         order = slice(None, None, int(direction[pair]))
         low[pair] = np.interp(wanted[pair], own[order], normal[order])

@@ -12,10 +12,14 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .. import _checks
 from .._compiling import in_float64
+from .._names import Layout, labels
 from .._numerics import matmul
-from . import _copula, _ranges, _scipy
-from ._marginals import Custom, Discrete
-from ._named import Named, entries_of, named
+from . import _copula, _openturns, _ranges, _scipy
+from ._categories import labelled
+from ._conditional import Conditioning
+from ._entries import entries_of
+from ._marginals import Custom, Discrete, Normal
+from ._named import Derived, Named, named
 
 
 class Inputs(eqx.Module):
@@ -24,7 +28,9 @@ class Inputs(eqx.Module):
     Args:
         marginals: a dict, and the cost gets a dict; or a list, and it gets a vector. Each entry is
             a SciPy distribution (old or new style, continuous or discrete, scalar or array-valued),
-            a constant, or a JAX function of one standard normal number.
+            an OpenTURNS marginal, one from `mj.inputs`, a constant, or a JAX function of one
+            standard normal number. An OpenTURNS joint distribution may stand for them all, and the
+            cost then gets a vector.
         correlation: a matrix over the random inputs in order, with constants left out and arrays
             flattened; or a dict such as `{("load", "wind"): 0.5}`. Dependence is a Gaussian copula.
         correlation_kind: "copula" is the correlation of the underlying normal variables. "pearson"
@@ -35,11 +41,11 @@ class Inputs(eqx.Module):
     cholesky: Float[Array, "dim dim"] | None
     dim: int = eqx.field(static=True)
     # The name and shape of each random entry, in the order of the standard normals.
-    variables: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
+    variables: Layout = eqx.field(static=True)
 
     def __init__(
         self,
-        marginals: Mapping[str, Any] | Sequence[Any],
+        marginals: Mapping[str, Any] | Sequence[Any] | Any,
         correlation: Any = None,
         *,
         correlation_kind: Literal["copula", "pearson", "spearman"] = "copula",
@@ -49,20 +55,15 @@ class Inputs(eqx.Module):
             self.transform, self.dim, self.cholesky = marginals.function, marginals.dim, None
             self.variables = (("x", (self.dim,)),)
             return
-        entries = entries_of(marginals)
-        self.variables = tuple((entry.name, entry.shape) for entry in entries if entry.is_random)
-        self.dim, names = (
-            sum(math.prod(shape) for _, shape in self.variables),
-            labels(self.variables),
-        )
-        matrix = None if correlation is None else _copula.as_matrix(correlation, names)
-        tied = np.zeros(self.dim, bool) if matrix is None else np.count_nonzero(matrix, axis=1) > 1
-        self.transform = laid_out = named(entries, tied, isinstance(marginals, list | tuple))
-        factor: Any = None if matrix is None else _copula.cholesky(matrix, "correlation")
-        if matrix is not None and correlation_kind != "copula":
-            matrix = _copula_for(laid_out, matrix, correlation_kind, names)
-            factor = _copula.cholesky(matrix, f"The copula for this {correlation_kind} correlation")
-        self.cholesky = factor
+        if not _openturns.is_distribution(marginals):
+            as_vector = isinstance(marginals, list | tuple)
+            parts = _joined(marginals, correlation, correlation_kind, as_vector)
+        elif correlation is None:
+            parts = _of_openturns(marginals)
+        else:
+            raise ValueError("A joint distribution has its own copula; give no correlation.")
+        self.transform, self.cholesky, self.variables = parts
+        self.dim = sum(math.prod(shape) for _, shape in self.variables)
 
     @classmethod
     def from_transform(cls, function: Callable[[Array], Any] | None, dim: int) -> Self:
@@ -92,9 +93,49 @@ class _Whole(eqx.Module):
     dim: int
 
 
+def _joined(
+    marginals: Any, correlation: Any, kind: str, as_vector: bool
+) -> tuple[Any, Any, Layout]:
+    """The transform, the copula's factor and the variables."""
+    entries = entries_of(marginals)
+    random = [entry for entry in entries if entry.is_random]
+    variables = tuple((entry.name, entry.shape) for entry in random)
+    names = labels(variables)
+    if correlation is None:
+        return named(entries, np.zeros(len(names), bool), as_vector), None, variables
+    matrix = _copula.as_matrix(correlation, names)
+    tied = np.count_nonzero(matrix, axis=1) > 1
+    bare = [isinstance(e.marginal, Normal) for e in random for _ in range(math.prod(e.shape))]
+    for index in np.flatnonzero(tied & bare):
+        raise ValueError(
+            f"correlation ties {names[index]}, but a field, a seed or a conditional input cannot "
+            "be correlated."
+        )
+    laid_out, factor = named(entries, tied, as_vector), _copula.cholesky(matrix, "correlation")
+    if kind != "copula":
+        matrix = _copula_for(laid_out, matrix, kind, names)
+        description = f"The copula for this {kind} correlation"
+        factor = _copula.cholesky(matrix, description, _copula.TOLERANCE)
+    return laid_out, factor, variables
+
+
+def _of_openturns(joint: Any) -> tuple[Any, Any, Layout]:
+    """Tables where the copula is Gaussian, and otherwise its own conditional quantiles."""
+    names = _openturns.names_of(joint)
+    if (matrix := _openturns.gaussian_correlation(joint)) is None:
+        return _openturns.Rosenblatt.of(joint), None, tuple((name, ()) for name in names)
+    marginals = {name: joint.getMarginal(index) for index, name in enumerate(names)}
+    random = [not _openturns.is_constant(marginal) for marginal in marginals.values()]
+    matrix = matrix[np.ix_(random, random)]
+    independent = np.count_nonzero(matrix) == len(matrix)
+    return _joined(marginals, None if independent else matrix, "copula", as_vector=True)
+
+
 def as_inputs(inputs: Any) -> Inputs:
     if isinstance(inputs, Inputs):
         return inputs
+    if _openturns.is_distribution(inputs):
+        return Inputs(inputs)
     if isinstance(inputs, Mapping | list | tuple) or _scipy.is_distribution(inputs):
         raise TypeError(
             "inputs must be a dimension or an mj.Inputs; wrap the marginals as mj.Inputs({...})."
@@ -102,19 +143,16 @@ def as_inputs(inputs: Any) -> Inputs:
     return Inputs.from_transform(None, _checks.count("inputs (the dimension)", inputs))
 
 
-def labels(variables: Sequence[tuple[str, tuple[int, ...]]]) -> list[str]:
-    """A name for each standard normal, such as "load" or "wind[3]"."""
-    return [
-        f"{name}[{','.join(map(str, index))}]" if index else name
-        for name, shape in variables
-        for index in np.ndindex(shape)
-    ]
+def steps_of(inputs: Inputs) -> tuple[Any, ...]:
+    return inputs.transform.steps if isinstance(inputs.transform, Derived) else ()
 
 
 def functions_of(inputs: Inputs) -> list[Any]:
     """The user's own functions among the inputs."""
     if isinstance(inputs.transform, Named):
-        return [block.function for block, _ in inputs.transform.blocks if isinstance(block, Custom)]
+        blocks, steps = inputs.transform.blocks, steps_of(inputs)
+        own = [block.function for block, _ in blocks if isinstance(block, Custom)]
+        return own + [step.law for step in steps if isinstance(step, Conditioning)]
     return [] if inputs.transform is None else [inputs.transform]
 
 
@@ -142,7 +180,7 @@ def exact_values(inputs: Inputs, x: Any) -> Any:
     if (values := in_float64(each, inputs, np.asarray(x, float))) is None:
         values = each(inputs, jnp.asarray(x))
     wide = {"f": np.float64, "i": np.int64}
-    return jax.tree.map(lambda leaf: np.asarray(leaf, wide.get(leaf.dtype.kind)), values)
+    return labelled(jax.tree.map(lambda leaf: np.asarray(leaf, wide.get(leaf.dtype.kind)), values))
 
 
 def _on_grid(named: Named, z: Array) -> Array:
@@ -150,11 +188,30 @@ def _on_grid(named: Named, z: Array) -> Array:
     return jax.vmap(lambda z: named.random_values(jnp.full(dim, z)))(z)
 
 
-def _copula_for(named: Named, matrix: np.ndarray, kind: str, names: list[str]) -> np.ndarray:
-    if (values := in_float64(_on_grid, named, _copula.GRID)) is None:
+def marginals_at(named: Named, z: np.ndarray) -> np.ndarray:
+    """A column for each standard normal: its marginal's value at each `z`."""
+    if (values := in_float64(_on_grid, named, z)) is None:
         with jax.ensure_compile_time_eval():
-            values = _on_grid(jax.tree.map(_ranges.narrowed, named), jnp.asarray(_copula.GRID))
-    steps = [(_copula.EDGES, column) for column in np.asarray(values, float).T]
+            values = _on_grid(jax.tree.map(_ranges.narrowed, named), jnp.asarray(z))
+    return np.asarray(values, float)
+
+
+def continuous_marginals(inputs: Inputs, z: np.ndarray) -> dict[int, np.ndarray]:
+    """By its position, the values at `z` of each input that has a continuous marginal."""
+    if inputs.transform is None:
+        return dict.fromkeys(range(inputs.dim), z)
+    if not isinstance(inputs.transform, Named):
+        raise ValueError(
+            "These inputs are not marginals under a Gaussian copula. Give their dimension in their "
+            "place, to take the standard normals behind them."
+        )
+    blocks, values = inputs.transform.blocks, marginals_at(inputs.transform, z)
+    kept = [columns for block, columns in blocks if not isinstance(block, Discrete | Normal)]
+    return {index: values[:, index] for index in sorted(int(i) for each in kept for i in each)}
+
+
+def _copula_for(named: Named, matrix: np.ndarray, kind: str, names: list[str]) -> np.ndarray:
+    steps = [(_copula.EDGES, column) for column in marginals_at(named, _copula.GRID).T]
     for block, columns in named.blocks:
         if isinstance(block, Discrete):
             for row, column in zip(block.rows, columns, strict=True):

@@ -68,7 +68,14 @@ class Custom(eqx.Module):
         return jax.vmap(self.function)(z).astype(z.dtype).reshape(z.shape)
 
 
-Marginal = Continuous | Piecewise | Discrete | Custom
+class Normal(eqx.Module):
+    """The standard normals as they are, for a later step."""
+
+    def __call__(self, z: Float[Array, " n"]) -> Float[Array, " n"]:
+        return z
+
+
+Marginal = Continuous | Piecewise | Discrete | Custom | Normal
 
 
 def _passed(edges: Float[Array, "tables k"], z: Float[Array, " n"], side: str) -> Int[Array, " n"]:

@@ -65,10 +65,13 @@ def tabulate(distribution: Any) -> Table:
     shift = np.broadcast_to(shift, shape).reshape(-1, 1)
     if values.dtype.kind in "iu" and np.all(shift % 1 == 0):
         return Table(values.astype(np.int64) + shift.astype(np.int64), masses)
-    values = values.astype(float) + shift
-    # Large floats such as 2e11 are whole only by accident, and would overflow as integers.
+    return Table(whole_if_small(values.astype(float) + shift), masses)
+
+
+def whole_if_small(values: np.ndarray) -> np.ndarray:
+    """Large floats such as 2e11 are whole only by accident, and would overflow as integers."""
     whole = np.all(values % 1 == 0) and np.abs(values).max() < 2**31
-    return Table(values.astype(np.int64) if whole else values, masses)
+    return values.astype(np.int64) if whole else values
 
 
 def _unshifted(distribution: Any) -> tuple[Any, Any]:

@@ -1,19 +1,19 @@
 """Lay out marginals and constants by name or as a vector. The tables are kept in 64 bits."""
 
 import math
-import warnings
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from . import _masses, _quantiles, _scipy
-from ._marginals import Continuous, Custom, Discrete, Marginal, Piecewise
+from .. import _checks
+from . import _masses
+from ._entries import Entry
+from ._marginals import Continuous, Custom, Discrete, Marginal, Normal, Piecewise
 
 
 class Named(eqx.Module):
@@ -46,63 +46,17 @@ class Named(eqx.Module):
         return values
 
 
-class Entry(NamedTuple):
-    """One of the user's inputs: a table, a `Custom`, or else a constant."""
+class Derived(Named):
+    """Named values, of which some are then made into what the cost gets, in order."""
 
-    name: str
-    marginal: Any
-    shape: tuple[int, ...]
+    steps: tuple[Any, ...]
+    stepped: tuple[str, ...] = eqx.field(static=True)
 
-    @property
-    def is_random(self) -> bool:
-        return isinstance(self.marginal, _quantiles.Table | _masses.Table | Custom)
-
-
-def entries_of(marginals: Any) -> list[Entry]:
-    if isinstance(marginals, list | tuple):
-        marginals = {f"x[{i}]": value for i, value in enumerate(marginals)}
-    if not isinstance(marginals, Mapping):
-        raise TypeError(f"marginals must be a dict or a list of distributions; got {marginals!r}.")
-    # An object that is used many times is tabulated once.
-    made, items = {}, list(marginals.items())
-    for name, value in items:
-        if not isinstance(name, str):
-            raise TypeError(f"The names of inputs must be strings; got {name!r}.")
-        try:
-            made[id(value)] = made.get(id(value)) or _marginal(value)
-        except (TypeError, ValueError) as error:
-            raise type(error)(f"Input {name!r} cannot be used: {error}.") from None
-    entries = [Entry(name, *made[id(value)]) for name, value in items]
-    if not any(entry.is_random and math.prod(entry.shape) for entry in entries):
-        raise ValueError("marginals must hold at least one random input.")
-    return entries
-
-
-def _marginal(value: Any) -> tuple[Any, tuple[int, ...]]:
-    if _scipy.is_unfrozen(value):
-        name = getattr(value, "name", None) or value.__name__
-        raise TypeError(
-            f"the distribution is not frozen; give it its parameters, as in {name}(...)"
-        )
-    if _scipy.is_distribution(value):
-        tabulate = _masses.tabulate if _scipy.is_discrete(value) else _quantiles.tabulate
-        return tabulate(value), _scipy.shape_of(value)
-    if callable(value):
-        try:
-            shape = jax.eval_shape(value, jnp.zeros(())).shape
-        except jax.errors.JAXTypeError:
-            raise TypeError("JAX cannot trace it; write it with jax.numpy") from None
-        if shape != ():
-            raise ValueError(
-                "a function must map one number to one number; see Inputs.from_transform"
-            )
-        return Custom(value), ()
-    if not isinstance(value, jax.Array) and np.asarray(value).dtype.kind not in "biuf":
-        raise TypeError(
-            f"expected a univariate SciPy distribution, a number or a function; got {value!r}. "
-            "For dependent inputs, give their marginals and a correlation"
-        )
-    return value if isinstance(value, jax.Array) else np.array(value), np.shape(value)
+    def __call__(self, z: Float[Array, " dim"]) -> Any:
+        values = super().__call__(z)
+        for name, step in zip(self.stepped, self.steps, strict=True):
+            values[name] = step(values[name], values)
+        return values
 
 
 def named(entries: Sequence[Entry], correlated: np.ndarray, as_vector: bool) -> Named:
@@ -114,11 +68,11 @@ def named(entries: Sequence[Entry], correlated: np.ndarray, as_vector: bool) -> 
 
     blocks, smooth = [], []
     for (_, tied), users in uses.items():
-        (name, marginal, shape), columns = users[0][0], np.concatenate([c for _, c in users])
+        (name, marginal, shape, _), columns = users[0][0], np.concatenate([c for _, c in users])
         rows = np.arange(len(columns)) % max(math.prod(shape), 1)
         if isinstance(marginal, _masses.Table):
             blocks.append((_discrete(name, marginal, rows, tied, as_vector), columns))
-        elif isinstance(marginal, Custom):
+        elif isinstance(marginal, Custom | Normal):
             blocks.append((marginal, columns))
         elif marginal.knots is not None:
             blocks.append((Piecewise(marginal.knots, marginal.values, rows), columns))  # pyright: ignore[reportArgumentType]
@@ -130,26 +84,29 @@ def named(entries: Sequence[Entry], correlated: np.ndarray, as_vector: bool) -> 
     def constant(value: Any) -> Any:
         return value.astype(float) if as_vector else value
 
-    return Named(
+    fields = (
         tuple(blocks),
         tuple(None if entry.is_random else constant(entry.marginal) for entry in entries),
         tuple(
             (name, shape, isinstance(table, _masses.Table) and table.is_whole and not as_vector)
-            for name, table, shape in entries
+            for name, table, shape, _ in entries
         ),
         as_vector,
     )
+    steps = {entry.name: entry.step for entry in entries if entry.step is not None}
+    for name in steps if as_vector else ():
+        raise ValueError(f"Input {name!r} needs a name: give the marginals as a dict.")
+    return Derived(*fields, tuple(steps.values()), tuple(steps)) if steps else Named(*fields)
 
 
 def _discrete(name: str, table: _masses.Table, rows: Any, tied: bool, as_vector: bool) -> Discrete:
     if not tied:
         table = table.with_rare_values_outside()
     elif table.hidden.any():
-        warnings.warn(
+        _checks.warn(
             f"Input {name!r} has a rare value between common ones, and failures that need it can "
             "be missed without a sign. Its correlation fixes the order: number the rare value "
-            "first or last, or estimate once with the input held at that value.",
-            stacklevel=4,
+            "first or last, or estimate once with the input held at that value."
         )
     values = table.values.astype(float) if as_vector else table.values
     return Discrete(values, table.edges, rows)  # pyright: ignore[reportArgumentType]

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special, stats
 
-from ._scipy import on_columns, shape_of
+from ._scipy import on_columns, quantile_functions, shape_of
 
 STEPS_PER_UNIT = 128
 LIMIT = 16
@@ -39,9 +39,7 @@ def _quantiles(function: Any, tails: np.ndarray, shape: tuple[int, ...]) -> np.n
 
 
 def tabulate(distribution: Any) -> Table:
-    shape, old_style = shape_of(distribution), hasattr(distribution, "ppf")
-    lower = distribution.ppf if old_style else distribution.icdf
-    upper = distribution.isf if old_style else distribution.iccdf
+    shape, (lower, upper) = shape_of(distribution), quantile_functions(distribution)
     z = GRID[GRID >= 0]
     halves = []
     for function, bound, sign in zip((lower, upper), distribution.support(), (-1, 1), strict=True):

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ._marginals import Continuous, Discrete, Piecewise
-from ._named import Named
+from ._named import Derived, Named
 from ._quantiles import GRID
 
 REMEDY = (
@@ -39,6 +39,11 @@ def _numbers(named: Named) -> Iterator[tuple[str, np.ndarray, bool]]:
     for (name, *_), constant in entries:
         if isinstance(constant, np.ndarray):
             yield name, constant, False
+    for name, step in (
+        zip(named.stepped, named.steps, strict=True) if isinstance(named, Derived) else ()
+    ):
+        if isinstance(span := getattr(step, "span", None), np.ndarray):
+            yield name, span, True
     for block, columns in named.blocks:
         if not isinstance(columns, np.ndarray):
             continue

@@ -25,6 +25,13 @@ def is_discrete(distribution: Any) -> bool:
     return any(cls.__name__ == "DiscreteDistribution" for cls in type(distribution).__mro__)
 
 
+def quantile_functions(distribution: Any) -> tuple[Any, Any]:
+    """From the lower tail's probability, and from the upper tail's."""
+    if hasattr(distribution, "ppf"):
+        return distribution.ppf, distribution.isf
+    return distribution.icdf, distribution.iccdf
+
+
 def shape_of(distribution: Any) -> tuple[int, ...]:
     median = np.asarray(distribution.median(), float)
     if not np.all(np.isfinite(median)):

@@ -5,10 +5,11 @@ from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .. import _random
+from .. import _checks, _random
 
 _MAX_STORED_FAILURES = 16_384
 _MAX_STORED_NUMBERS = 8_000_000
@@ -71,6 +72,24 @@ class History(eqx.Module):
             value = jnp.where(self.length < rows, jnp.asarray(value).astype(old.dtype), old[-1])
             fields[name] = _with_row(old, self.length, value)
         return type(self)(**fields | {"length": jnp.minimum(self.length + 1, rows)})
+
+    def __repr__(self) -> str:
+        if not eqx.is_array(self.length) or _checks.is_traced(self) or self.length.ndim:
+            return super().__repr__()
+        columns = {
+            "threshold": (self.threshold, ".4g"),
+            "probability": (np.exp(np.asarray(self.log_probability, float)), ".3g"),
+            "effective size": (self.effective_sample_size, ",.0f"),
+            "components": (self.num_components, ","),
+            "evaluations": (self.num_evaluations, ","),
+        }
+        length = int(self.length)
+        cells = [["row", *map(str, range(length))]] + [
+            [name, *(format(value, style) for value in column.tolist()[:length])]
+            for name, (column, style) in columns.items()
+        ]
+        aligned = ([cell.rjust(max(map(len, column))) for cell in column] for column in cells)
+        return "\n".join(map("  ".join, zip(*aligned, strict=True)))
 
     def extended(self, other: "History") -> Self:
         """With the rows of `other`, which are no wider, while there is room."""

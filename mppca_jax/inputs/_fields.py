@@ -1,0 +1,118 @@
+"""Random fields and processes, by the Karhunen-Loeve expansion at their points."""
+
+import contextlib
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+from scipy.spatial import distance
+
+from .._numerics import matmul
+from . import _copula, _masses, _quantiles
+from ._entries import entries_of
+from ._marginals import Normal
+from ._named import Named, named
+from ._recipes import Recipe
+
+
+class Expansion(eqx.Module):
+    modes: Float[Array, "points rank"]
+    mean: Float[Array, " points"]
+    marginal: Named | None
+    span: Any  # typical values, for the checks on rounding
+
+    def __call__(self, z: Float[Array, " rank"], _: Mapping[str, Any]) -> Float[Array, " points"]:
+        normal = self.mean.astype(z.dtype) + matmul(self.modes.astype(z.dtype), z)
+        return normal if self.marginal is None else jax.vmap(self.marginal)(normal[:, None])[:, 0]
+
+
+def field(points: Any, covariance: Any, *, mean: Any = None, marginal: Any = None) -> Recipe:
+    """A random field or process: an input with a value at each point.
+
+    It takes one standard normal for each eigenvalue of the covariance above rounding, the largest
+    first, so a smooth field takes far fewer than it has points.
+
+    Args:
+        points: times or places, of shape (n,) or (n, coordinates).
+        covariance: a function of the distance, a function of two points, or the matrix.
+        mean: a number, or one for each point; by default 0.
+        marginal: in place of `mean`, the distribution of every value. `covariance` then gives the
+            correlation of the underlying normal field.
+    """
+    points = np.asarray(points, float)
+    if points.ndim not in (1, 2) or not points.size or not np.all(np.isfinite(points)):
+        raise ValueError(
+            f"points must be finite, of shape (n,) or (n, coordinates); got {points.shape}."
+        )
+    size, matrix = len(points), _matrix(points, covariance)
+    centre = np.asarray(0 if mean is None else mean, float)
+    if centre.shape not in ((), (size,)) or not np.all(np.isfinite(centre)):
+        raise ValueError(f"mean must be one finite number or {size}; got the shape {centre.shape}.")
+    spread = np.sqrt(np.diag(matrix))
+    # By correlations, so that a point of small variance keeps its digits.
+    units = np.where(spread > 0, spread, 1)
+    modes = _copula.square_root(matrix / np.outer(units, units), "The field's covariance")
+    if marginal is None:
+        span = centre.flat[np.argmax(np.abs(centre))] + np.array([-1, 1]) * spread.max()
+        step = Expansion(spread[:, None] * modes, centre + np.zeros(size), None, span)  # pyright: ignore[reportArgumentType]
+        return Recipe(Normal(), modes.shape[1:], step)
+    (entry,) = entries_of({"marginal": marginal})
+    if (
+        entry.shape
+        or entry.step
+        or not isinstance(entry.marginal, _quantiles.Table | _masses.Table)
+    ):
+        raise ValueError("marginal must be the distribution of one number.")
+    if mean is not None or not np.all(spread > 0):
+        raise ValueError("With a marginal, give no mean, and a positive variance at every point.")
+    # Its values must keep their order, as those of any correlated input.
+    table = named([entry], np.ones(1, bool), as_vector=True)
+    step = Expansion(modes, np.zeros(size), table, entry.span)  # pyright: ignore[reportArgumentType]
+    return Recipe(Normal(), modes.shape[1:], step)
+
+
+def _matrix(points: np.ndarray, covariance: Any) -> np.ndarray:
+    size = len(points)
+    if not callable(covariance):
+        matrix = np.asarray(covariance, float)
+    elif _takes_two(covariance):
+        matrix = _for_pairs(covariance, points[:, None], points[None])
+    else:
+        matrix = _for_pairs(covariance, distance.cdist(*[points.reshape(size, -1)] * 2))
+    if matrix.shape != (size, size) or not np.all(np.isfinite(matrix)):
+        raise ValueError(
+            f"covariance must give a finite number for each of the {size} by {size} pairs of "
+            f"points; got the shape {matrix.shape}, with {np.sum(~np.isfinite(matrix))} not finite."
+        )
+    if np.abs(matrix - matrix.T).max() > 1e-6 * np.abs(matrix).max():
+        raise ValueError("covariance must be symmetric in its two points.")
+    if np.diag(matrix).min() < 0 or not np.diag(matrix).any():
+        raise ValueError("covariance must be positive at distance 0; is it a variogram?")
+    return matrix
+
+
+def _takes_two(function: Callable[..., Any]) -> bool:
+    if isinstance(function, np.ufunc):
+        return function.nin == 2
+    parameters = inspect.signature(function).parameters.values()
+    return sum(p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in parameters) == 2
+
+
+def _for_pairs(function: Callable[..., Any], *arguments: np.ndarray) -> np.ndarray:
+    """All pairs at once if that agrees with the last row taken singly; else each pair singly."""
+    arguments = np.broadcast_arrays(*arguments)
+    size = len(arguments[0])
+
+    def row(i: int) -> np.ndarray:
+        return np.array([function(*(a[i, j] for a in arguments)) for j in range(size)], float)
+
+    last = row(size - 1)
+    with contextlib.suppress(Exception):
+        matrix = np.asarray(function(*arguments), float)
+        if matrix.shape == (size, size) and np.allclose(matrix[-1], last, 1e-6, 0):
+            return matrix
+    return np.array([row(i) for i in range(size)])
