@@ -1,6 +1,7 @@
 """A keyed simulator is held against the same simulator, untouched."""
 
 import inspect
+import runpy
 
 import equinox as eqx
 import jax
@@ -13,7 +14,7 @@ from scipy import stats
 import mppca_jax as mj
 from mppca_jax import analysis
 
-from .helpers import approx, assert_holds
+from .helpers import ROOT, approx, assert_holds
 
 COUNT = 40_000
 
@@ -242,3 +243,27 @@ def test_refusals_name_their_cause(key):
     size = 3
     with pytest.raises(ValueError, match="other draws"):
         mj.estimate(cost, cost.dim, key=key)
+
+
+@pytest.mark.parametrize("limit, dim", [(9, 6), (4, 11)])
+def test_a_reset_that_the_clock_never_reaches_takes_no_input(limit, dim):
+    def simulate(key):
+        def step(carry, key):
+            fresh = jax.random.normal(key)
+            time, place = carry[0] + 1, carry[1] + jax.random.uniform(jax.random.fold_in(key, 7))
+            return (time % limit, jnp.where(time >= limit, fresh, place)), None
+
+        first, rest = jax.random.split(key)
+        return jax.lax.scan(step, (0, jax.random.normal(first)), jax.random.split(rest, 5))[0][1]
+
+    assert mj.keyed(simulate).dim == dim
+
+
+def test_gymnax_environment_keeps_its_distribution():
+    pytest.importorskip("gymnax")
+    with jax.numpy_dtype_promotion("standard"):
+        simulate = runpy.run_path(str(ROOT / "examples" / "gymnax_pendulum.py"))["simulate"]
+        cost, keys = mj.keyed(simulate), jax.random.split(jax.random.key(0), 3000)
+        ours = cost.replay(np.random.default_rng(0).standard_normal((3000, cost.dim)))
+        assert stats.ks_2samp(ours, jax.jit(jax.vmap(simulate))(keys)).pvalue > 0.001
+    assert [shape for _, shape in cost.variables] == [(2,), (120, 1)]

@@ -6,7 +6,7 @@ What a value depends on is a set of bits: the key, an outer tracer, and one for 
 import dataclasses
 import functools
 import operator
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -54,9 +54,18 @@ def _union(sources: Iterable[int]) -> int:
 
 
 class Flow:
-    """The sites of a program of one key, and which of its equations the key reaches."""
+    """The sites of a program of one key, and which of its equations the key reaches.
 
-    def __init__(self, program: Any) -> None:
+    Args:
+        chosen: for some of the `switches`, the only cases that they ever take.
+
+    Attributes:
+        switches: the selections among draws that no draw decides, such as a reset at a time limit.
+    """
+
+    def __init__(self, program: Any, chosen: Mapping[Path, set[int]] | None = None) -> None:
+        self.switches: set[Path] = set()
+        self._chosen = chosen or {}
         self.sites: dict[Path, Site] = {}
         self.touched: set[Path] = set()
         self._result = _union(self._through(program, [KEY], _Around()))
@@ -102,11 +111,18 @@ class Flow:
                     for index, branch in enumerate(eqn.params["branches"])
                 ]
                 return [_union(column) | operands[0] for column in zip(*results, strict=True)]
+            case "select_n" if not everything & KEY:
+                return [self._select(operands[0], operands[1:], around.path)]
             case "optimization_barrier":
                 return operands
         if everything & KEY and not all(_holds_keys(atom.aval) for atom in eqn.outvars):
             everything |= self._site(eqn, "unknown", around).bit
         return [everything] * len(eqn.outvars)
+
+    def _select(self, which: int, cases: list[int], path: Path) -> int:
+        # A loop comes here again with more sources, so the last visit holds.
+        (self.switches.discard if which or len(set(cases)) == 1 else self.switches.add)(path)
+        return which | _union(cases[case] for case in self._chosen.get(path, range(len(cases))))
 
     def _scan(self, eqn: Any, operands: list[int], around: _Around) -> list[int]:
         constants, carry, scanned = scan_parts(eqn, operands)

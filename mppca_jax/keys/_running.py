@@ -56,13 +56,13 @@ class Runner:
         plain_integers: bool,
     ) -> None:
         self._flow, self._scores, self._seed = flow, scores, seed
-        self._plain_integers = plain_integers
+        self._plain_integers, self._entered = plain_integers, flow.touched
 
     def run(self, program: Any, arguments: Sequence[Any], path: Path = ()) -> list[Any]:
         return walk(program, arguments, lambda i, eqn, given: self._apply(eqn, given, (*path, i)))
 
     def _apply(self, eqn: Any, operands: list[Any], path: Path) -> list[Any]:
-        if path not in self._flow.touched:
+        if path not in self._entered:
             return self._untouched(eqn, operands)
         site = self._flow.sites.get(path)
         if site and site.kind == "sampler":
@@ -124,7 +124,22 @@ class Scout(Runner):
     """A runner that only looks for keys: it enters every branch, and has no side effects.
 
     Nothing reads its result, so the compiler drops all that no key depends on.
+
+    Args:
+        note: is given the path of each of the flow's switches, and the cases that it takes.
     """
+
+    def __init__(
+        self, flow: Flow, scores: Any, seed: Array, note: Callable[[Path, Any], None]
+    ) -> None:
+        super().__init__(flow, scores, seed, False)
+        around = {path[:end] for path in flow.switches for end in range(1, len(path))}
+        self._note, self._entered = note, flow.touched | around
+
+    def _apply(self, eqn: Any, operands: list[Any], path: Path) -> list[Any]:
+        if path in self._flow.switches:
+            jax.debug.callback(functools.partial(self._note, path), operands[0], ordered=True)
+        return super()._apply(eqn, operands, path)
 
     def run(self, program: Any, arguments: Sequence[Any], path: Path = ()) -> list[Any]:
         if _checks.is_traced(held := getattr(program, "consts", ())):

@@ -33,10 +33,11 @@ class Survey(NamedTuple):
 
 
 def survey(program: Any, flow: Flow) -> Survey:
-    live = flow.live
     _require_draws(flow)
-    count = _TRIALS if any(site.varies for site in live.values()) else 1
-    *trials, other = _trial_runs(program, flow, count)
+    count = _TRIALS if any(site.varies for site in flow.live.values()) else 1
+    runs, chosen = _trial_runs(program, flow, count)
+    live = Flow(program, chosen).live
+    *trials, other = ([draw for draw in run if draw.path in live] for run in runs)
     elsewhere = {draw.name for draw in other}
     for draw in (draw for trial in trials for draw in trial if draw.name in elsewhere):
         raise ValueError(
@@ -68,10 +69,16 @@ def _require_draws(flow: Flow) -> None:
         raise ValueError("The simulator's result depends on no draw from its key.")
 
 
-def _trial_runs(program: Any, flow: Flow, count: int) -> list[list[_Draw]]:
-    """The live draws of `count` runs, and then of one from another root key."""
+def _trial_runs(
+    program: Any, flow: Flow, count: int
+) -> tuple[list[list[_Draw]], dict[Path, set[int]]]:
+    """The live draws of `count` runs, and then of one from another root key; and the cases
+    that each switch took."""
     runs: list[list[_Draw]] = []
-    live = flow.live
+    live, chosen = flow.live, defaultdict(set)
+
+    def note_cases(path: Path, cases: Any) -> None:
+        chosen[path].update(map(int, np.unique(cases)))
 
     def run(root: jax.Array, seed: jax.Array) -> None:
         def scores(path: Path, names: jax.Array, shape: tuple[int, ...]) -> jax.Array:
@@ -83,7 +90,7 @@ def _trial_runs(program: Any, flow: Flow, count: int) -> list[list[_Draw]]:
                 jax.debug.callback(note, names, ordered=True)
             return noise(names, seed, math.prod(shape))
 
-        Scout(flow, scores, seed, False).run(program, [root_for(program, root)])
+        Scout(flow, scores, seed, note_cases).run(program, [root_for(program, root)])
 
     with _checks.outside_traces():
         compiled = jax.jit(run)
@@ -91,7 +98,7 @@ def _trial_runs(program: Any, flow: Flow, count: int) -> list[list[_Draw]]:
             runs.append([])
             compiled(root, np.array([index, 1], np.uint32))
             jax.effects_barrier()
-    return runs
+    return runs, chosen
 
 
 def _shares_integers(draws: list[_Draw], sites: dict[Path, Site]) -> bool:
