@@ -66,6 +66,8 @@ def pages():
             group: read(f"costly_{group}").get("cases", [])
             for group in ("smooth", "unfit", "pystra")
         },
+        "keyed": cases("keyed_environments", "keyed_black_box"),
+        "keyed_references": read("keyed_references"),
         "peer": cases("accuracy_openturns"),
         "paper": cases("paper"),
         "ours": cases("ours"),

@@ -13,6 +13,7 @@ from openturns.usecases import cantilever_beam, flood_model
 from scipy import integrate, special, stats
 
 import mppca_jax as mj
+from mppca_jax.bench import _cases, _config
 from mppca_jax.inputs import by_moments, categories, conditional, field, measured, seed
 from mppca_jax.inputs._inputs import exact_values
 
@@ -316,3 +317,16 @@ def test_black_box_with_noise(seeded, key):
     box = mj.blackbox(noisy, batched=True)
     result = mj.estimate(box, mj.Inputs(marginals), key=key, max_evaluations=200_000)
     assert_holds(result, 3.167e-5)
+
+
+def test_config_states_inputs_by_moments(tmp_path):
+    def inputs_of(entry):
+        (tmp_path / "stated.py").write_text('def margin(x):\n    return 9 - x["a"]\n')
+        (tmp_path / "a.toml").write_text(f'[[problems]]\ncost="stated:margin"\ninputs.a={entry}')
+        return _cases.build(_config.read(tmp_path / "a.toml"), tmp_path)[0].inputs
+
+    stated = inputs_of('{distribution="Log-normal", mean=5, cov=0.75}')
+    assert stated(np.zeros(1))["a"] == approx(4, rel=1e-6)
+    for keys in ("std=1", "mean=1, std=1, loc=2", "mean=1", "mean=true, std=1"):
+        with pytest.raises(_config.ConfigError, match=r"inputs\.a"):
+            inputs_of(f'{{distribution="normal", {keys}}}')

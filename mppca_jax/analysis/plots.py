@@ -52,7 +52,7 @@ def _titled(result: Result, ax: Axes | None, title: str, **labels: Any) -> Axes:
     if result.ok:
         ax.set_title(title)
     else:
-        ax.set_title(f"{title}\nUnreliable: the run is {result.status.name}", color=_RED)
+        ax.set_title(f"{title}\nUnreliable: {result.status.name}", color=_RED)
     return ax
 
 
@@ -135,9 +135,10 @@ def modes(result: Result, ax: Axes | None = None) -> Axes:
             ("other", np.any([inside for _, inside in entries[_MOST_COLOURS - 1 :]], axis=0))
         ]
     for name, inside in entries:
-        shown = points[inside][:: -(-inside.sum() // 400)]
-        text = f"{_percent(failures.weights[inside].sum())}, {name}"
-        ax.plot(*shown.T, ".", ms=4, alpha=0.6, gid=text)
+        share = failures.weights[inside].sum()
+        # A rare mode has as many samples as a likely one, and must not look as large.
+        shown = points[inside][:: -(-inside.sum() // int(10 + 600 * np.sqrt(share)))]
+        ax.plot(*shown.T, ".", ms=4, alpha=0.6, gid=f"{_percent(share)}, {name}")
     ax.plot(0, 0, "k+")
     ax.set_aspect("equal", adjustable="datalim")
     _legend(ax, markerscale=3, loc="center left", bbox_to_anchor=(1, 0.5))
@@ -176,7 +177,7 @@ def timing(result: Result, ax: Axes | None = None) -> Axes:
         ax.plot(edges - 0.5, np.append(heights, heights[-1]), drawstyle="steps-post", gid=text)
     ax.set_ylim(bottom=0)
     ax.yaxis.set_major_formatter(PercentFormatter(1))
-    _legend(ax)
+    _legend(ax, loc="upper center", bbox_to_anchor=(0.5, -0.18), ncols=2)
     return ax
 
 
@@ -219,7 +220,7 @@ def ranking(
         ax.barh(-1, shares[shown:].sum(), color=_GREY)
     ticks = [f"the other {rest:,} together"] * bool(rest) + names[:shown][::-1]
     ax.set_yticks(range(-bool(rest), shown), ticks, parse_math=False)
-    ax.set_xlim(left=0)
+    ax.set_xlim(0, min(ax.get_xlim()[1], 1.02))
     ax.xaxis.set_major_formatter(PercentFormatter(1))
     return ax
 

@@ -44,9 +44,10 @@ def estimate(
     size. A numerical outcome never raises: check `result.ok`.
 
     Args:
-        cost: maps one sample to a number or a vector of margins. It is a JAX function, an Equinox
-            module or a `blackbox`. If it has a `batch` method, that is called on whole batches.
-        inputs: the number of standard normal inputs, or an `Inputs`.
+        cost: maps one sample to a margin, or to a vector or any pytree of them. It is a JAX
+            function, an Equinox module or a `blackbox`. If it has a `batch` method, that is called
+            on whole batches.
+        inputs: the number of standard normal inputs, an `Inputs`, or an OpenTURNS distribution.
         method: by default `CrossEntropy()`; or, outside `jit` and with no `mesh` or `warm_start`,
             `Surrogate()` for a budget under 2,000 with at least 4 evaluations per input. A black
             box of up to 10 inputs with no budget tries the surrogate first.

@@ -76,7 +76,7 @@ def cholesky(matrix: np.ndarray, description: str, tolerance: float = 1e-6) -> n
     try:
         return np.linalg.cholesky(matrix)
     except np.linalg.LinAlgError:
-        factor = np.linalg.qr(square_root(matrix, description, tolerance).T, mode="r").T
+        factor = np.linalg.qr(square_root(matrix, description, tolerance).T).R.T
         factor *= np.where(np.diag(factor) < 0, -1, 1)
         return np.pad(factor, ((0, 0), (0, len(matrix) - factor.shape[1])))
 

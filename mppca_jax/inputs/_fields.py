@@ -82,7 +82,8 @@ def _matrix(points: np.ndarray, covariance: Any) -> np.ndarray:
     elif _takes_two(covariance):
         matrix = _for_pairs(covariance, points[:, None], points[None])
     else:
-        matrix = _for_pairs(covariance, distance.cdist(*[points.reshape(size, -1)] * 2))
+        rows = points.reshape(size, -1)
+        matrix = _for_pairs(covariance, distance.cdist(rows, rows))
     if matrix.shape != (size, size) or not np.all(np.isfinite(matrix)):
         raise ValueError(
             f"covariance must give a finite number for each of the {size} by {size} pairs of "

@@ -26,8 +26,8 @@ class Keyed(eqx.Module):
     """
 
     simulate: Callable[[PRNGKeyArray], Any]
-    _names: UInt32[Array, "draws 2"]
-    _sizes: Int[Array, " draws"]
+    _names: UInt32[Array | np.ndarray, "draws 2"]
+    _sizes: Int[Array | np.ndarray, " draws"]
     dim: int = eqx.field(static=True)
     variables: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
     _outline: tuple[int, ...] = eqx.field(static=True)
