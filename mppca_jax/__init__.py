@@ -1,6 +1,9 @@
 """Rare failure probabilities by adaptive importance sampling with low-rank mixtures."""
 
-from . import analysis, inputs, methods, problems, stepping
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from . import inputs, methods
 from ._result import Result, UnreliableEstimateWarning
 from ._status import Status
 from .driver import Run, estimate, load, save
@@ -9,6 +12,9 @@ from .inputs import Inputs
 from .keys import keyed
 from .methods import CrossEntropy, Method, MonteCarlo, SequentialIS, SubsetSimulation, Surrogate
 from .proposals import GMM, MPPCA
+
+if TYPE_CHECKING:
+    from . import analysis, problems, stepping
 
 __version__ = "0.1.0"
 
@@ -39,3 +45,14 @@ __all__ = [
     "save",
     "stepping",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """Import on first use what an estimate does not need."""
+    if name not in ("analysis", "problems", "stepping"):
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return importlib.import_module(f".{name}", __name__)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -61,6 +61,12 @@ def one_of(name: str, value: Any, choices: Sequence[Any]) -> None:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
 
 
+def shapes(owner: Any, **expected: tuple[int, ...]) -> None:
+    for name, shape in expected.items():
+        if (found := jnp.shape(getattr(owner, name))) != shape:
+            raise ValueError(f"{name} must have shape {shape}; got {found}.")
+
+
 def random_key(key: Any) -> PRNGKeyArray:
     """One typed key, from a typed or a raw one."""
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)

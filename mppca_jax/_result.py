@@ -14,10 +14,8 @@ from . import _checks
 from ._names import Layout, labels
 from ._numerics import divide, effective_size, normalize, pick, relative_weights
 from ._status import Status, advice
-from .inputs._categories import labelled
-from .methods import Failures, History
-from .methods._base import ROUTES
-from .methods._records import Predicted
+from .inputs import labelled
+from .methods import ROUTES, Failures, History, Predicted
 from .proposals import GMM, MPPCA
 
 _LEAST_FAILURES = 10

@@ -3,8 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import openturns as ot
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from scipy import special, stats
 
 import mppca_jax as mj

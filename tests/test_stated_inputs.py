@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import openturns as ot
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from openturns.usecases import cantilever_beam, flood_model
 from scipy import integrate, special, stats
 

@@ -14,11 +14,8 @@ from jaxtyping import Array
 from .. import _checks
 from .._compiling import bounded_jit
 from .._names import labels
-from ..evaluation import BlackBox
-from ..evaluation._snapshot import as_it_is_now, inputs_as_they_are
-from ..evaluation._traced import one_sample
-from ..inputs import Inputs
-from ..inputs._inputs import as_inputs, exact_values, on_device
+from ..evaluation import BlackBox, as_it_is_now, inputs_as_they_are, one_sample
+from ..inputs import Inputs, as_inputs, exact_values, on_device
 from . import _differences
 from ._modes import Mode
 

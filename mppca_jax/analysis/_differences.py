@@ -3,11 +3,8 @@
 import numpy as np
 from scipy import optimize
 
-from ..evaluation import BlackBox
-from ..evaluation._margins import assembled
-from ..evaluation._workers import Workers
-from ..inputs import Inputs
-from ..inputs._inputs import exact_values
+from ..evaluation import BlackBox, Workers, assembled
+from ..inputs import Inputs, exact_values
 
 _MAX_STEPS = 25
 

@@ -12,11 +12,9 @@ from jaxtyping import Array, PRNGKeyArray
 from .. import _checks
 from .._numerics import divide
 from .._result import Result, UnreliableEstimateWarning
-from ..evaluation._traced import one_sample
-from ..inputs import Inputs
-from ..inputs._inputs import as_inputs
-from ..methods._base import SUBSET
-from ..methods._tally import log_prior
+from ..evaluation import one_sample
+from ..inputs import Inputs, as_inputs
+from ..methods import SUBSET, log_prior
 from ._stored import warn_unless_ok
 
 # The kernel's width times the reliability index. The bias on a flat boundary is its 4th power / 8.

@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import distance
 
 from .._result import FEW_MARGINS, Result
-from ..proposals._subspace import noise_edges
+from ..proposals import noise_edges
 from ._stored import Stored, correlation_factor, population, stored, warn_unless_ok
 
 _MAX_CELLS = 24

@@ -13,8 +13,7 @@ from scipy import linalg, special, stats
 
 from .._names import labels
 from .._result import Result
-from ..inputs import Inputs, by_moments
-from ..inputs._inputs import as_inputs, continuous_marginals
+from ..inputs import Inputs, as_inputs, by_moments, continuous_marginals
 from ._stored import correlation_factor, population, warn_unless_ok
 
 _GRID = np.arange(-12 * 64, 12 * 64 + 1) / 64

@@ -7,7 +7,7 @@ from scipy import special
 
 from .. import _checks
 from .._result import Result, UnreliableEstimateWarning
-from ..methods._base import SUBSET
+from ..methods import SUBSET
 
 
 class Stored(NamedTuple):

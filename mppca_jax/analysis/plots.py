@@ -12,14 +12,18 @@ from scipy import special
 
 from .. import _checks
 from .._result import Result
-from ..problems import Problem
-from ..problems._base import base_problem
-from ..problems._branches import BETA, Branches
-from ..problems._f16 import F16GCAS, STALL_ANGLE
-from ..problems._oscillator import TIME_STEP, Oscillator
+from ..problems import (
+    BETA,
+    F16GCAS,
+    STALL_ANGLE,
+    TIME_STEP,
+    Branches,
+    Oscillator,
+    Problem,
+    base_problem,
+)
 from ._exceedance import curve_of
-from ._modes import groups as mode_groups
-from ._modes import series_of
+from ._modes import groups as mode_groups, series_of
 from ._ranking import members_of, ranking_of
 from ._stored import correlation_factor, population, require_single, stored
 

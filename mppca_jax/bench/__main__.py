@@ -8,7 +8,7 @@ import jax
 import platformdirs
 import typer
 
-from ..problems._base import Problem, base_problem
+from ..problems import Problem, base_problem
 from . import _cases, _config, _experiment, _table, _trials
 from ._config import Config, ConfigError
 from ._reference import reference_failures

@@ -15,12 +15,9 @@ import numpy as np
 import scipy.stats
 
 from .. import methods, problems
-from ..driver._description import describe
-from ..driver._job import make_job, wants_surrogate
-from ..evaluation import BlackBox, _traced, blackbox, external
-from ..evaluation._external import Program
-from ..inputs import Inputs, by_moments
-from ..inputs._inputs import as_inputs, exact_values
+from ..driver import describe, make_job, wants_surrogate
+from ..evaluation import BlackBox, Program, blackbox, count_margins, external
+from ..inputs import Inputs, as_inputs, by_moments, exact_values
 from ._config import Config, ConfigError, Limits, MethodTable, ProblemTable, nearest
 
 _METHODS = {
@@ -209,7 +206,7 @@ def _own_problem(table: ProblemTable, folder: Path) -> tuple[str, Any, Inputs, N
     if table.blackbox:
         return table.cost, blackbox(cost, batched=table.batched), inputs, None
     try:
-        _traced.count_margins(cost, inputs)
+        count_margins(cost, inputs)
     except Exception as error:
         raise ValueError(f"cost: {error!r} For plain Python, set blackbox = true.") from None
     return table.cost, cost, inputs, None

@@ -15,7 +15,7 @@ from tqdm.auto import tqdm
 
 from .. import __version__
 from .._files import atomic_write
-from ..analysis._metrics import relative_error
+from ..analysis import relative_error
 from ._cases import Case
 from ._terminal import printable
 from ._trials import Runner

@@ -9,9 +9,9 @@ import jax
 import numpy as np
 
 from .._result import Result
-from ..analysis._metrics import ReferenceSet, average_nll
-from ..evaluation import _traced
-from ..problems._base import Problem, base_problem
+from ..analysis import ReferenceSet, average_nll
+from ..evaluation import compiled_evaluate
+from ..problems import Problem, base_problem
 from ._cases import Case
 from ._reference import reference_failures
 
@@ -38,7 +38,7 @@ def generated_failures(case: Case, result: Result, key: jax.Array) -> np.ndarray
     if case.score == "proposal" and result.proposal is not None:
         x = result.proposal.sample(key, _PROPOSAL_SAMPLES)
         return np.asarray(x)[
-            ~np.all(np.asarray(_traced.compiled_evaluate(case.cost, case.inputs, x)) > 0, axis=1)
+            ~np.all(np.asarray(compiled_evaluate(case.cost, case.inputs, x)) > 0, axis=1)
         ]
     if result.probability == 0:
         return np.empty((0, case.inputs.dim))

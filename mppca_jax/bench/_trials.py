@@ -1,14 +1,12 @@
 """Run a case's trials: compiled once, batched with `vmap` and sharded over devices."""
 
 import json
-import math
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
@@ -16,7 +14,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .. import _checks
 from .._result import Result, UnreliableEstimateWarning
-from ..driver import _steps, estimate
+from ..driver import bytes_needed, estimate
 from . import _scores
 from ._cases import Case
 
@@ -26,11 +24,7 @@ Runner = Callable[[Case, Sequence[int]], Iterator[dict[str, Any]]]
 
 
 def _trials_per_device(case: Case, count: int, devices: Sequence[Any]) -> int:
-    job = case.job()
-    leaves = jax.tree.leaves(eqx.filter_eval_shape(_steps.start, job))
-    size = 4 * (
-        3 * sum(math.prod(leaf.shape) for leaf in leaves) + job.method.working_size(job.plan)
-    )
+    size = bytes_needed(case.job())
     room = _CPU_BATCH_BYTES if devices[0].platform == "cpu" else _checks.memory_limit() / 4
     each = -(-count // len(devices))
     return -(-each // -(-each // max(int(room // size), 1)))

@@ -12,9 +12,8 @@ import jax
 import numpy as np
 
 from .._files import remove_partial_writes
-from ..evaluation._workers import Finished, down
-from ..inputs import Inputs
-from ..inputs._inputs import exact_values, functions_of, with_functions
+from ..evaluation import Finished, down
+from ..inputs import Inputs, exact_values, functions_of, with_functions
 from ..methods import CrossEntropy
 from ._description import describe
 from ._job import Job

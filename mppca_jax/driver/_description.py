@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..evaluation._snapshot import Snapshot
+from ..evaluation import Snapshot
 from ..keys import Keyed
 
 

@@ -12,11 +12,8 @@ from jaxtyping import PRNGKeyArray
 
 from .. import _checks
 from .._result import Result
-from ..evaluation import BlackBox, _precision, _traced
-from ..evaluation._margins import CostError
-from ..evaluation._snapshot import as_it_is_now
-from ..inputs import Inputs
-from ..inputs._inputs import as_inputs, on_device
+from ..evaluation import BlackBox, CostError, as_it_is_now, flat_mesh, require_precision
+from ..inputs import Inputs, as_inputs, on_device
 from ..keys import Keyed
 from ..methods import Method, Surrogate
 from ..proposals import GMM, MPPCA
@@ -62,7 +59,7 @@ def estimate(
     """
     if not callable(cost):
         raise TypeError(f"cost must be a function of one sample; got {cost!r}.")
-    mesh = _traced.flat_mesh(mesh)
+    mesh = flat_mesh(mesh)
     if mesh is not None and isinstance(method, Surrogate):
         raise ValueError("Surrogate takes no mesh, since its batches are too small to shard.")
     devices = 1 if mesh is None else mesh.size
@@ -83,7 +80,7 @@ def estimate(
                 "outside jit and vmap."
             )
     compilable = None if isinstance(cost, BlackBox) else _compilable(cost, job)
-    checks = 0 if compilable is None else _precision.require_precision(compilable, job.inputs)
+    checks = 0 if compilable is None else require_precision(compilable, job.inputs)
     if traced or mesh is not None:
         narrow = dataclasses.replace(job, inputs=on_device(job.inputs))
         result = _fused.run(compilable, narrow, mesh, bool(progress))

@@ -12,8 +12,8 @@ from jax.sharding import Mesh
 from .._compiling import bounded_jit
 from .._numerics import when
 from .._result import Result
-from ..evaluation import _traced
-from ..methods._base import Batch, Differentiate, Think
+from ..evaluation import evaluate, replicated, sharded, slopes
+from ..methods import Batch, Differentiate, Think
 from . import _steps, _variables
 from ._in_turn import in_turn
 from ._job import Job
@@ -39,10 +39,10 @@ def _scan(cost: Any, job: Job, mesh: Mesh | None, progress: bool) -> Result:
         if isinstance(steps[index], Think):
             return None
         x, rest = _steps.propose(job, carry, index)
-        x = _traced.sharded(x, mesh)
+        x = sharded(x, mesh)
         if isinstance(steps[index], Differentiate):
-            return lax.stop_gradient(_traced.slopes(cost, job.inputs, x, rest, mesh))
-        return Batch(x, _no_gradient(_traced.evaluate(cost, job.inputs, x, mesh)), rest)
+            return lax.stop_gradient(slopes(cost, job.inputs, x, rest, mesh))
+        return Batch(x, _no_gradient(evaluate(cost, job.inputs, x, mesh)), rest)
 
     def take(index: int, carry: _steps.Carry) -> _steps.Carry:
         carry = _steps.take(job, carry, index, answer(index, carry))
@@ -89,10 +89,10 @@ def _refuse(*_: Any) -> Any:
 def _placed(result: Result, mesh: Mesh | None) -> Result:
     """Give every device the summary, and leave the stored failures where they were drawn."""
     if mesh is None or result.failures is None:
-        return _traced.replicated(result, mesh)
+        return replicated(result, mesh)
 
     def samples(result: Result) -> list[Any]:
         return jax.tree.leaves((result.failures.x, result._failure_values))  # pyright: ignore[reportOptionalMemberAccess]
 
-    kept = [_traced.sharded(leaf, mesh, axis=1) for leaf in samples(result)]
-    return eqx.tree_at(samples, _traced.replicated(result, mesh), kept)
+    kept = [sharded(leaf, mesh, axis=1) for leaf in samples(result)]
+    return eqx.tree_at(samples, replicated(result, mesh), kept)

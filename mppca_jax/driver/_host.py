@@ -8,11 +8,16 @@ from typing import Any
 import numpy as np
 
 from .._result import Result
-from ..evaluation import BlackBox, SimulatorDownError
-from ..evaluation._compiled import Compiled
-from ..evaluation._margins import assembled, width_of
-from ..evaluation._workers import Finished, Workers
-from ..inputs._inputs import exact_values, on_device
+from ..evaluation import (
+    BlackBox,
+    Compiled,
+    Finished,
+    SimulatorDownError,
+    Workers,
+    assembled,
+    width_of,
+)
+from ..inputs import exact_values, on_device
 from ..methods import Surrogate
 from . import _checkpoint
 from ._checkpoint import Checkpoint

@@ -9,12 +9,9 @@ from jaxtyping import PRNGKeyArray
 
 from .. import _checks
 from .._names import Layout
-from ..evaluation import _traced
-from ..evaluation._snapshot import inputs_as_they_are
-from ..inputs import Inputs
-from ..inputs._inputs import on_device
-from ..methods import CrossEntropy, Method, Plan, Surrogate
-from ..methods._base import Step
+from ..evaluation import Unfolded, inputs_as_they_are, inspect
+from ..inputs import Inputs, on_device
+from ..methods import CrossEntropy, Method, Plan, Step, Surrogate
 from ..proposals import GMM, MPPCA
 
 _DEFAULT_TARGET_COV = 0.05
@@ -53,15 +50,13 @@ class Job(eqx.Module):
     def for_cost(self, cost: Any) -> "Job":
         """Sized for a JAX cost."""
         wanted = self.method._wants_gradients, self.method._wanted_parts(self.plan.dim)
-        count, differentiable, unfolded, layout = _traced.inspect(
-            cost, on_device(self.inputs), *wanted
-        )
+        count, differentiable, unfolded, layout = inspect(cost, on_device(self.inputs), *wanted)
         job = self.planned(num_margins=count, gradients=differentiable)
         return dataclasses.replace(job, unfolded=unfolded, margin_layout=layout)
 
     def view_of(self, cost: Any) -> Any:
         """A JAX cost as the method is to see it."""
-        return _traced.Unfolded(cost) if self.unfolded else cost
+        return Unfolded(cost) if self.unfolded else cost
 
     @property
     def steps(self) -> tuple[Step, ...]:

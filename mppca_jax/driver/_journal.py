@@ -14,7 +14,7 @@ from typing import BinaryIO
 import numpy as np
 
 from .._files import sync_folder
-from ..evaluation._workers import Finished
+from ..evaluation import Finished
 
 # A line is safe from a killed process at once, and from a power cut within this many seconds.
 _SYNC_SECONDS = 1.0

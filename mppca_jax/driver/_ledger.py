@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..evaluation._margins import assembled
+from ..evaluation import assembled
 
 
 @dataclasses.dataclass

@@ -9,9 +9,8 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from .._result import Result
-from ..evaluation._margins import host_margins, same_names
-from ..inputs import Inputs
-from ..inputs._inputs import as_inputs, exact_values
+from ..evaluation import host_margins, same_names
+from ..inputs import Inputs, as_inputs, exact_values
 from ..methods import Method
 from ..proposals import GMM, MPPCA
 from . import _steps, _variables

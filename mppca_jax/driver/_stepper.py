@@ -10,8 +10,7 @@ from jaxtyping import Array
 
 from .._names import Layout
 from .._result import Result
-from ..methods import CrossEntropy, Outcome
-from ..methods._base import Batch, Differentiate, Think
+from ..methods import Batch, CrossEntropy, Differentiate, Outcome, Think
 from . import _steps
 from ._job import Job
 from ._progress import snapshot

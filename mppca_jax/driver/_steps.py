@@ -14,9 +14,7 @@ from .. import _checks, _random
 from .._numerics import matmul, when
 from .._result import Result, UnreliableEstimateWarning
 from .._status import Status
-from ..methods import Outcome
-from ..methods._base import Batch, Differentiate, Simulate, Think, first_status
-from ..methods._records import nan_margin
+from ..methods import Batch, Differentiate, Outcome, Simulate, Think, first_status, nan_margin
 from ._job import SMALLER, Job
 
 DONE = -1
@@ -36,12 +34,15 @@ class Carry(eqx.Module):
     nan_log_weight: Array
 
 
-def require_memory(job: Job, num_devices: int = 1) -> None:
-    """Refuse a run whose state and working arrays cannot fit, without allocating any."""
+def bytes_needed(job: Job) -> int:
+    """About what a run's state and working arrays take, found without allocating any."""
     leaves = jax.tree.leaves(eqx.filter_eval_shape(start, job))
     state = sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in leaves)
-    working = 4 * job.method.working_size(job.plan)
-    _checks.fits_in_memory((3 * state + working) / num_devices, SMALLER)
+    return 3 * state + 4 * job.method.working_size(job.plan)
+
+
+def require_memory(job: Job, num_devices: int = 1) -> None:
+    _checks.fits_in_memory(bytes_needed(job) / num_devices, SMALLER)
 
 
 def start(job: Job) -> Carry:

@@ -10,22 +10,29 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental import multihost_utils
 
 from .. import _checks
 from .._files import atomic_write
 from .._result import Result
-from ..evaluation._snapshot import inputs_as_they_are
-from ..inputs import Inputs
-from ..inputs._categories import Category, Labelling
-from ..inputs._conditional import Conditioning
-from ..inputs._fields import Expansion
-from ..inputs._inputs import functions_of, with_functions
-from ..inputs._marginals import Continuous, Custom, Discrete, Normal, Piecewise
-from ..inputs._named import Derived, Named
-from ..inputs._recipes import Seeding
-from ..methods import Failures, History, Method, Outcome, Plan
-from ..methods._records import Predicted
+from ..evaluation import inputs_as_they_are
+from ..inputs import (
+    Category,
+    Conditioning,
+    Continuous,
+    Custom,
+    Derived,
+    Discrete,
+    Expansion,
+    Inputs,
+    Labelling,
+    Named,
+    Normal,
+    Piecewise,
+    Seeding,
+    functions_of,
+    with_functions,
+)
+from ..methods import Failures, History, Method, Outcome, Plan, Predicted
 from ..proposals import GMM, MPPCA
 from . import _archive, _stored_run, _version_1
 from ._job import Job
@@ -140,6 +147,8 @@ def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
     if eqx.is_array(value):
         kind = "array" if isinstance(value, jax.Array) else "numpy"
         if isinstance(value, jax.Array) and not value.is_fully_addressable:
+            from jax.experimental import multihost_utils
+
             value = multihost_utils.process_allgather(value, tiled=True)
         return _entry(kind, np.asarray(value), arrays)
     if isinstance(value, tuple) and hasattr(value, "_asdict"):

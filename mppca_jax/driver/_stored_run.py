@@ -12,8 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..methods import Outcome
-from ..methods._tally import log_prior
+from ..methods import Outcome, log_prior
 from . import _steps
 from ._job import Job
 from ._ledger import Ledger

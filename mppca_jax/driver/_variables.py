@@ -12,10 +12,8 @@ from .._compiling import bounded_jit, in_float64
 from .._numerics import pick, relative_weights
 from .._result import Result
 from .._status import Status
-from ..evaluation import _precision
-from ..inputs import Inputs
-from ..inputs._inputs import each, exact_values, on_device
-from ..inputs._saturation import saturated
+from ..evaluation import NUM_SAMPLES, fail_in_float64, underflows
+from ..inputs import Inputs, each, exact_values, on_device, saturated
 from ..methods import Failures, History
 
 
@@ -66,8 +64,8 @@ def cleared_if_exact(result: Result, cost: Any, inputs: Inputs) -> Result:
     """Margins of 0 are no underflow if they are failures in float64 too."""
     if result.status_code != Status.ROUNDING.value or result._saturated >= 0 or not result.failures:
         return result
-    result = dataclasses.replace(result, num_retries=result.num_retries + _precision.NUM_SAMPLES)
-    if _precision.fail_in_float64(cost, inputs, _typical(result.failures)):
+    result = dataclasses.replace(result, num_retries=result.num_retries + NUM_SAMPLES)
+    if fail_in_float64(cost, inputs, _typical(result.failures)):
         return dataclasses.replace(result, status_code=jnp.int32(Status.OK))
     return result
 
@@ -75,7 +73,7 @@ def cleared_if_exact(result: Result, cost: Any, inputs: Inputs) -> Result:
 @jax.jit
 def _typical(failures: Failures) -> Array:
     """A few failures, drawn by weight; or the origin if there is none."""
-    count, weights = _precision.NUM_SAMPLES, relative_weights(failures.log_weights.ravel())
+    count, weights = NUM_SAMPLES, relative_weights(failures.log_weights.ravel())
     chosen = pick(weights, (jnp.arange(count, dtype=weights.dtype) + 0.5) / count)
     return jnp.where(jnp.any(weights > 0), failures.x[jnp.divmod(chosen, failures.x.shape[1])], 0)
 
@@ -94,5 +92,5 @@ def _verdict(status: Array, index: Any, history: History | None) -> tuple[Array,
     rounded = index >= 0
     if history is not None:
         real = (jnp.arange(len(history.costs)) < history.length)[:, None]
-        rounded |= _precision.underflows(history.costs, real) & (status == Status.OK.value)
+        rounded |= underflows(history.costs, real) & (status == Status.OK.value)
     return jnp.where(rounded, jnp.int32(Status.ROUNDING), status), jnp.int32(index)

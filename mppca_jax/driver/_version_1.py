@@ -8,10 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._status import LEAST_EFFECTIVE_SIZE, Status
-from ..methods import CrossEntropy, Failures, History, Outcome
-from ..methods._base import FITTED
-from ..methods._fitting import public
-from ..methods._tally import Tally, log_prior
+from ..methods import FITTED, CrossEntropy, Failures, History, Outcome, Tally, log_prior, public
 from ..proposals import GMM, MPPCA
 from . import _steps
 from ._job import Job

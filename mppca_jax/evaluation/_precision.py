@@ -9,9 +9,7 @@ from jaxtyping import Array, Bool
 
 from .. import _checks
 from .._compiling import in_float64
-from ..inputs import Inputs, _ranges
-from ..inputs._inputs import on_device
-from ..inputs._named import Named
+from ..inputs import REMEDY, Inputs, Named, on_device, strained
 from . import _traced
 
 NUM_SAMPLES = 32
@@ -23,7 +21,7 @@ _ONE_SIDED = 0.9
 
 def require_precision(cost: Any, inputs: Inputs) -> int:
     """Refuse a cost that float32 shifts, if an input looks likely to. Gives the calls made."""
-    names = _ranges.strained(inputs.transform) if isinstance(inputs.transform, Named) else []
+    names = strained(inputs.transform) if isinstance(inputs.transform, Named) else []
     if not names or jax.dtypes.canonicalize_dtype(float) == np.float64:
         return 0
     x = np.random.default_rng(0).standard_normal((NUM_SAMPLES, inputs.dim), np.float32)
@@ -46,7 +44,7 @@ def require_precision(cost: Any, inputs: Inputs) -> int:
         raise ValueError(
             f"float32 changes the cost: at one sample it is {narrow[0, margin]:.6g}, and in "
             f"float64 {wide[0, margin]:.6g}. The likely cause is the input "
-            f"{' or '.join(map(repr, names))}. {_ranges.REMEDY}"
+            f"{' or '.join(map(repr, names))}. {REMEDY}"
         )
     return 2 * NUM_SAMPLES
 

@@ -9,9 +9,6 @@ from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
-import loky
-import psutil
-
 from ._margins import CostError
 
 
@@ -32,6 +29,8 @@ def like(model: Any, workers: int) -> Any:
 
 
 def _loky_like(model: Any, workers: int) -> Any:
+    import loky
+
     names = ("initializer", "initargs", *(("timeout", "env") if _is_loky(model) else ()))
     settings = {name: getattr(model, f"_{name}") for name in names if hasattr(model, f"_{name}")}
     return loky.ProcessPoolExecutor(workers, **settings)
@@ -65,6 +64,8 @@ def kill(pool: Any) -> None:
 
 
 def kill_tree(pid: int) -> None:
+    import psutil
+
     with contextlib.suppress(psutil.Error):
         parent = psutil.Process(pid)
         for process in [parent, *parent.children(recursive=True)]:

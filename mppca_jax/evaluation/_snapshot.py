@@ -18,10 +18,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Literal, jaxprs_in_params
 
 from .. import _checks
-from ..inputs import Inputs
-from ..inputs._conditional import Law
-from ..inputs._inputs import each, functions_of, on_device, with_functions
-from ..inputs._named import Named
+from ..inputs import Inputs, Law, Named, each, functions_of, on_device, with_functions
 from ._margins import CostError
 from ._reach import within_reach
 from ._traced import many_samples

@@ -7,6 +7,32 @@ from ._inputs import Inputs
 from ._moments import by_moments
 from ._recipes import measured, seed
 
+# isort: split
+# For the other packages, and not public.
+from ._categories import Labelling as Labelling, labelled as labelled
+from ._conditional import Conditioning as Conditioning, Law as Law
+from ._fields import Expansion as Expansion
+from ._inputs import (
+    as_inputs as as_inputs,
+    continuous_marginals as continuous_marginals,
+    each as each,
+    exact_values as exact_values,
+    functions_of as functions_of,
+    on_device as on_device,
+    with_functions as with_functions,
+)
+from ._marginals import (
+    Continuous as Continuous,
+    Custom as Custom,
+    Discrete as Discrete,
+    Normal as Normal,
+    Piecewise as Piecewise,
+)
+from ._named import Derived as Derived, Named as Named
+from ._ranges import REMEDY as REMEDY, strained as strained
+from ._recipes import Seeding as Seeding
+from ._saturation import saturated as saturated
+
 __all__ = [
     "Category",
     "Inputs",
@@ -17,3 +43,7 @@ __all__ = [
     "measured",
     "seed",
 ]
+
+
+def __dir__() -> list[str]:
+    return __all__

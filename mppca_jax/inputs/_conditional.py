@@ -11,8 +11,8 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array
-from scipy import special
 
 from . import _scipy
 from ._categories import Category, labelled
@@ -40,7 +40,7 @@ class Law:
             lower, upper = _scipy.quantile_functions(distribution)
 
             def within(limit: float) -> np.ndarray:
-                tail = special.ndtr(-np.minimum(np.abs(z), limit))
+                tail = scipy.special.ndtr(-np.minimum(np.abs(z), limit))
                 return np.where(z < 0, lower(tail), upper(tail))
 
             values = within(LIMIT)

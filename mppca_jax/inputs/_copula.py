@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from scipy import special, stats
+import scipy
 
 GRID = np.arange(-9 * 256, 9 * 256 + 1) / 256
 EDGES = (GRID[1:] + GRID[:-1]) / 2
@@ -130,7 +130,7 @@ def _standardised(steps: Steps, kind: str, label: str) -> Steps:
     edges, values = steps
     bounds = np.concatenate([[-np.inf], edges, [np.inf]])
     masses = np.where(
-        bounds[1:] < 0, np.diff(special.ndtr(bounds)), -np.diff(special.ndtr(-bounds))
+        bounds[1:] < 0, np.diff(scipy.special.ndtr(bounds)), -np.diff(scipy.special.ndtr(-bounds))
     )
     if kind == "spearman":
         _, groups = np.unique(values, return_inverse=True)
@@ -149,7 +149,7 @@ def _standardised(steps: Steps, kind: str, label: str) -> Steps:
 
 def _hermite(edges: np.ndarray) -> Iterator[np.ndarray]:
     """The Hermite coefficients of a unit step at each edge, from the first on."""
-    before, term = np.zeros_like(edges), stats.norm.pdf(edges)
+    before, term = np.zeros_like(edges), scipy.stats.norm.pdf(edges)
     for k in range(1, _TERMS + 1):
         yield term / np.sqrt(k)
         before, term = term, (edges * term - np.sqrt(k - 1) * before) / np.sqrt(k)
@@ -171,7 +171,7 @@ def _integrated(first: Steps, second: Steps) -> tuple[np.ndarray, np.ndarray]:
 def _coarse(edges: np.ndarray, rises: np.ndarray) -> Steps:
     """The largest steps as they are, and the rest pooled with their neighbours."""
     sizes, bins = np.abs(rises), np.floor(16 * edges)
-    largest = np.argsort(-sizes * stats.norm.pdf(edges))[:_EXACT_STEPS]
+    largest = np.argsort(-sizes * scipy.stats.norm.pdf(edges))[:_EXACT_STEPS]
     bins[largest] = 1000 + np.arange(len(largest))
     groups = np.unique(bins, return_inverse=True)[1]
     totals = np.bincount(groups, sizes)

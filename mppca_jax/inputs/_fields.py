@@ -8,8 +8,8 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
+import scipy
 from jaxtyping import Array, Float
-from scipy.spatial import distance
 
 from .._numerics import matmul
 from . import _copula, _masses, _quantiles
@@ -83,7 +83,7 @@ def _matrix(points: np.ndarray, covariance: Any) -> np.ndarray:
         matrix = _for_pairs(covariance, points[:, None], points[None])
     else:
         rows = points.reshape(size, -1)
-        matrix = _for_pairs(covariance, distance.cdist(rows, rows))
+        matrix = _for_pairs(covariance, scipy.spatial.distance.cdist(rows, rows))
     if matrix.shape != (size, size) or not np.all(np.isfinite(matrix)):
         raise ValueError(
             f"covariance must give a finite number for each of the {size} by {size} pairs of "

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
+import scipy
 
 from ._scipy import on_columns, shape_of
 
@@ -27,7 +27,7 @@ class Table(NamedTuple):
         """The z above which each value is passed."""
         below = np.cumsum(self.masses, axis=1)[:, :-1]
         above = np.cumsum(self.masses[:, ::-1], axis=1)[:, -2::-1]
-        return np.where(below < 0.5, special.ndtri(below), -special.ndtri(above))
+        return np.where(below < 0.5, scipy.special.ndtri(below), -scipy.special.ndtri(above))
 
     @property
     def hidden(self) -> np.ndarray:

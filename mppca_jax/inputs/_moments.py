@@ -5,14 +5,14 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import special, stats
-from scipy.optimize import elementwise
+import scipy
 
 _Family = Callable[[np.ndarray, np.ndarray], Any]
 
 
-def _shifted(family: Any) -> _Family:
+def _shifted(name: str) -> _Family:
     """A family of one shape, moved and stretched."""
+    family = getattr(scipy.stats, name)
 
     def make(mean: np.ndarray, std: np.ndarray) -> Any:
         scale = std / family.std()
@@ -23,15 +23,16 @@ def _shifted(family: Any) -> _Family:
 
 def _lognormal(mean: np.ndarray, std: np.ndarray) -> Any:
     variance = np.log1p((std / mean) ** 2)
-    return stats.lognorm(np.sqrt(variance), scale=mean * np.exp(-variance / 2))
+    return scipy.stats.lognorm(np.sqrt(variance), scale=mean * np.exp(-variance / 2))
 
 
 def _power(cov: np.ndarray, limit: float) -> np.ndarray:
     """The p between 0 and `limit` at which an exponential variable to the p has this `cov`."""
+    from scipy.optimize import elementwise
 
     def excess(p: np.ndarray, cov: np.ndarray) -> np.ndarray:
-        exact = special.gammaln(1 + 2 * p) - 2 * special.gammaln(1 + p)
-        series = p**2 * (special.zeta(2) - 2 * special.zeta(3) * p)
+        exact = scipy.special.gammaln(1 + 2 * p) - 2 * scipy.special.gammaln(1 + p)
+        series = p**2 * (scipy.special.zeta(2) - 2 * scipy.special.zeta(3) * p)
         return np.where(np.abs(p) < 1e-4, series, exact) - np.log1p(cov**2)
 
     return elementwise.find_root(excess, sorted((0, limit)), args=(cov,)).x
@@ -39,12 +40,12 @@ def _power(cov: np.ndarray, limit: float) -> np.ndarray:
 
 def _weibull(mean: np.ndarray, std: np.ndarray) -> Any:
     power = _power(std / mean, 50)
-    return stats.weibull_min(1 / power, scale=mean / special.gamma(1 + power))
+    return scipy.stats.weibull_min(1 / power, scale=mean / scipy.special.gamma(1 + power))
 
 
 def _frechet(mean: np.ndarray, std: np.ndarray) -> Any:
     power = _power(std / mean, -0.5 + 1e-12)
-    return stats.invweibull(-1 / power, scale=mean / special.gamma(1 + power))
+    return scipy.stats.invweibull(-1 / power, scale=mean / scipy.special.gamma(1 + power))
 
 
 def _beta(mean: np.ndarray, std: np.ndarray, low: float, high: float) -> Any:
@@ -55,7 +56,7 @@ def _beta(mean: np.ndarray, std: np.ndarray, low: float, high: float) -> Any:
             f"deviation {std}; check its bounds."
         )
     share = (mean - low) / (high - low)
-    return stats.beta(share * size, (1 - share) * size, low, high - low)
+    return scipy.stats.beta(share * size, (1 - share) * size, low, high - low)
 
 
 POSITIVE: dict[str, _Family] = {
@@ -64,20 +65,21 @@ POSITIVE: dict[str, _Family] = {
     "frechet": _frechet,
     "gamma": lambda mean, std: stats.gamma((mean / std) ** 2, scale=std**2 / mean),
 }
+# With SciPy's names for them.
 _SHIFTED = {
-    "normal": stats.norm,
-    "gumbel": stats.gumbel_r,
-    "gumbel_min": stats.gumbel_l,
-    "uniform": stats.uniform,
-    "logistic": stats.logistic,
-    "laplace": stats.laplace,
-    "exponential": stats.expon,
-    "rayleigh": stats.rayleigh,
+    "normal": "norm",
+    "gumbel": "gumbel_r",
+    "gumbel_min": "gumbel_l",
+    "uniform": "uniform",
+    "logistic": "logistic",
+    "laplace": "laplace",
+    "exponential": "expon",
+    "rayleigh": "rayleigh",
 }
 _NAMES = [*_SHIFTED, *POSITIVE, "beta"]
 _SPELLINGS = (
     {name.replace("_", ""): name for name in _NAMES}
-    | {family.name.replace("_", ""): name for name, family in _SHIFTED.items()}
+    | {family.replace("_", ""): name for name, family in _SHIFTED.items()}
     | {"gaussian": "normal", "gumbelmax": "gumbel", "lognorm": "lognormal"}
     | {"weibullmin": "weibull", "invweibull": "frechet", "fréchet": "frechet"}
 )

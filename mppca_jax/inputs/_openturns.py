@@ -4,8 +4,8 @@ import dataclasses
 from typing import Any
 
 import numpy as np
+import scipy
 from jaxtyping import Array, Float
-from scipy import special
 
 from . import _masses, _quantiles
 from ._on_host import on_host
@@ -110,7 +110,9 @@ class Rosenblatt:
 
     def of_rows(self, z: np.ndarray) -> np.ndarray:
         quantile = self.held.joint.computeSequentialConditionalQuantile
-        return np.array([quantile(q) for q in special.ndtr(np.clip(z, -_LIMIT, _LIMIT)).tolist()])
+        return np.array(
+            [quantile(q) for q in scipy.special.ndtr(np.clip(z, -_LIMIT, _LIMIT)).tolist()]
+        )
 
     def __call__(self, z: Float[Array, " dim"]) -> Float[Array, " dim"]:
         return on_host(self.of_rows, len(z), tuple(range(len(z))), z)

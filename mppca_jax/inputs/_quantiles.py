@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special, stats
+import scipy
 
 from ._scipy import on_columns, quantile_functions, shape_of
 
@@ -43,7 +43,7 @@ def tabulate(distribution: Any) -> Table:
     z = GRID[GRID >= 0]
     halves = []
     for function, bound, sign in zip((lower, upper), distribution.support(), (-1, 1), strict=True):
-        half = sign * _quantiles(function, special.ndtr(-z), shape)
+        half = sign * _quantiles(function, scipy.special.ndtr(-z), shape)
         bound = sign * np.broadcast_to(bound, shape).ravel()
 
         def log_density(values: np.ndarray, sign: int = sign) -> np.ndarray:
@@ -61,7 +61,8 @@ def tabulate(distribution: Any) -> Table:
 
     def quantile(z: np.ndarray, element: int) -> np.ndarray:
         sides = (
-            _quantiles(side, special.ndtr(-np.abs(z)), shape)[:, element] for side in (lower, upper)
+            _quantiles(side, scipy.special.ndtr(-np.abs(z)), shape)[:, element]
+            for side in (lower, upper)
         )
         return np.where(z < 0, *sides)
 
@@ -80,7 +81,7 @@ def _repair_tails(half: np.ndarray, z: np.ndarray, log_density: Any, unbounded: 
     """
     with np.errstate(all="ignore"):
         steps = np.log(np.diff(half, axis=0) * STEPS_PER_UNIT)
-        implied = stats.norm.logpdf(z[1:-1, None]) - (steps[1:] + steps[:-1]) / 2
+        implied = scipy.stats.norm.logpdf(z[1:-1, None]) - (steps[1:] + steps[:-1]) / 2
         mismatch = implied - log_density(half)[1:-1]
         # The difference quotient has a smooth error of its own; lost digits show as jitter.
         wrong = ~((np.abs(mismatch[1:]) < 0.05) & (np.abs(np.diff(mismatch, axis=0)) < 1e-4))
@@ -99,10 +100,10 @@ def _repair_tails(half: np.ndarray, z: np.ndarray, log_density: Any, unbounded: 
     integrand = np.nan_to_num(log_density(x) + t, nan=-1e4, neginf=-1e4, posinf=-1e4)
     # Exact between points where the integrand is exponential in t.
     drop = np.abs(np.diff(integrand, axis=0))
-    pieces = np.maximum(integrand[1:], integrand[:-1]) + np.log(special.exprel(-drop))
+    pieces = np.maximum(integrand[1:], integrand[:-1]) + np.log(scipy.special.exprel(-drop))
     log_tail = np.logaddexp.accumulate(pieces[::-1], axis=0)[::-1]
     for column in np.flatnonzero(wrong.any(axis=0)):
-        wanted = special.log_ndtr(-z[first[column] :])
+        wanted = scipy.special.log_ndtr(-z[first[column] :])
         fall = log_tail[0, column] - log_tail[:, column]
         half[first[column] :, column] = np.interp(wanted[0] - wanted, fall, x[:-1, column])
 

@@ -4,13 +4,13 @@ import warnings
 from typing import Any
 
 import numpy as np
-from scipy import stats
+import scipy
 
 
 def is_unfrozen(value: Any) -> bool:
-    if isinstance(value, stats.rv_histogram) or hasattr(value, "xk"):
+    if isinstance(value, scipy.stats.rv_histogram) or hasattr(value, "xk"):
         return False  # defined by their data, these have no parameters to freeze
-    return isinstance(value, stats.rv_continuous | stats.rv_discrete) or (
+    return isinstance(value, scipy.stats.rv_continuous | scipy.stats.rv_discrete) or (
         isinstance(value, type) and hasattr(value, "icdf")
     )
 

@@ -8,6 +8,23 @@ from ._sequential import SequentialIS
 from ._subset import SubsetSimulation
 from ._surrogate import Surrogate
 
+# isort: split
+# For the other packages, and not public.
+from ._base import (
+    FITTED as FITTED,
+    ROUTES as ROUTES,
+    SUBSET as SUBSET,
+    Batch as Batch,
+    Differentiate as Differentiate,
+    Simulate as Simulate,
+    Step as Step,
+    Think as Think,
+    first_status as first_status,
+)
+from ._fitting import public as public
+from ._records import Predicted as Predicted, nan_margin as nan_margin
+from ._tally import Tally as Tally, log_prior as log_prior
+
 __all__ = [
     "CrossEntropy",
     "Failures",
@@ -20,3 +37,7 @@ __all__ = [
     "SubsetSimulation",
     "Surrogate",
 ]
+
+
+def __dir__() -> list[str]:
+    return __all__

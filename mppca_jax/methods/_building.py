@@ -6,8 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from .._numerics import normalize, when
-from ..proposals._defended import Defended
-from ..proposals._planes import Planes
+from ..proposals import Defended, Planes
 from . import _weighing
 from ._course import PROBE
 from ._fitting import MixtureMethod, prior_share_for, with_weights

@@ -11,8 +11,7 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from .._numerics import divide, matmul, normalize, relative_weights, select
-from ..proposals import GMM, MPPCA, _linalg
-from ..proposals._guarded import Fit
+from ..proposals import GMM, MPPCA, Fit, eigh
 from ._fitting import DEFAULT_COMPONENTS, with_weights
 from ._levels import Lesson, Levels
 
@@ -47,7 +46,7 @@ class Components(eqx.Module):
         means = (
             self.model.means * jnp.sqrt(normalize((self.model.weights > 0).astype(float)))[:, None]
         )
-        values, vectors = _linalg.eigh(matmul(means, means.T))
+        values, vectors = eigh(matmul(means, means.T))
         return (
             matmul(vectors.T, means)
             * divide(1, jnp.sqrt(jnp.where(values > 1, values, 0)))[:, None]

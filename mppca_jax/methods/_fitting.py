@@ -9,10 +9,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .. import _checks
 from .._numerics import divide, effective_size, relative_weights
-from ..proposals import GMM, MPPCA, _guarded
-from ..proposals._defended import Defended
-from ..proposals._gmm import isotropic
-from ..proposals._mppca import standard_normal
+from ..proposals import GMM, MPPCA, Defended, Fit, fit, isotropic, standard_normal
 from ._base import Method, Plan
 from ._tally import Tally
 
@@ -80,9 +77,9 @@ class MixtureMethod(Method):
         log_weights: Array,
         previous: MPPCA | GMM,
         **guards: Any,
-    ) -> _guarded.Fit:
+    ) -> Fit:
         if isinstance(previous, MPPCA) and self.guarded:
-            return _guarded.fit(key, x, log_weights, previous, **guards)
+            return fit(key, x, log_weights, previous, **guards)
         weights = relative_weights(log_weights)
         shape = {"rank": previous.rank} if isinstance(previous, MPPCA) else {}
         model = type(previous).fit(
@@ -95,7 +92,7 @@ class MixtureMethod(Method):
         )
         responsibilities = lax.broadcast_in_dim(model.weights, (model.num_components, len(x)), (0,))
         sizes = model.weights * effective_size(weights)
-        return _guarded.Fit(model, responsibilities, sizes, divide(model.dim, sizes))
+        return Fit(model, responsibilities, sizes, divide(model.dim, sizes))
 
     def _sampler(
         self,

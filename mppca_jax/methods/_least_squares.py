@@ -11,8 +11,7 @@ from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
 from .._numerics import divide, matmul
-from ..proposals import _linalg
-from ..proposals._shrinkage import shrunk
+from ..proposals import cholesky, shrunk
 
 # The sums take dim^2 numbers, and their factorisation dim^3 operations.
 MAX_DIM = 4096
@@ -58,7 +57,7 @@ class LeastSquares(eqx.Module):
     def slopes(self, margin: Array) -> Float[Array, "k dim"]:
         """The slopes of the given margins."""
         size = len(self.inputs)
-        factor = _linalg.cholesky(self.inputs + jnp.eye(size, dtype=self.inputs.dtype))
+        factor = cholesky(self.inputs + jnp.eye(size, dtype=self.inputs.dtype))
         products = self.products[margin]
         fitted = cho_solve((factor, True), products.T).T
         spare = jnp.maximum(self.inputs[-1, -1] - size, size / 4)

@@ -13,8 +13,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .._numerics import matmul, select, when
 from .._status import MISSED_SHARE, Status
-from ..proposals._blend import Blend
-from ..proposals._defended import Defended
+from ..proposals import Blend, Defended
 from . import _building, _tangents
 from ._base import Batch, Differentiate, Simulate, Step, Think, first_status
 from ._course import CHAINS, FINAL, LEVEL, PROBE, RECALL, STOPPED, Findings, Limits, Reading

@@ -7,9 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from ..proposals import GMM, MPPCA
-from ..proposals._blend import Blend
-from ..proposals._defended import Defended
+from ..proposals import GMM, MPPCA, Blend, Defended
 from ._base import Batch
 from ._components import Components
 from ._course import Course

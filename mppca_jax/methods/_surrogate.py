@@ -9,13 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
-from threadpoolctl import threadpool_limits
 
 from .. import _checks, _random
 from .._numerics import divide
 from ..proposals import MPPCA
-from ..surrogates import Course, State, advance
-from ..surrogates._course import MOST_PACED, enough_for_a_target
+from ..surrogates import MOST_PACED, Course, State, advance, enough_for_a_target
 from ._base import SURROGATE, Batch, Method, Outcome, Plan, Step, Think, require_budget
 from ._records import Failures, History, Predicted, nan_margin, safe_but_for_nans
 
@@ -153,6 +151,8 @@ def _thought(plan: Plan, state: State, seed: np.ndarray) -> State:
     margins = state.samples.margins
     margins[np.abs(margins) >= -nan_margin(given) / 2] *= np.inf
     # On matrices this small, BLAS's threads double the time, and make digits depend on the cores.
+    from threadpoolctl import threadpool_limits
+
     with threadpool_limits(1, "blas"):
         state = advance(_course(plan), state, np.random.default_rng(seed))
     return state._replace(samples=state.samples._replace(margins=given))

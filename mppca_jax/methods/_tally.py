@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._numerics import divide
 from .._status import LEAST_EFFECTIVE_SIZE, MISSED_SHARE, Status
-from ..proposals._mixture import LOG_TWO_PI
+from ..proposals import LOG_TWO_PI
 from ._base import Outcome, Plan, first_status
 from ._records import Failures, History
 

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .. import _random
 from .._numerics import divide, matmul, normalize, sort
-from ..proposals._planes import BLOCK, Planes, block
+from ..proposals import BLOCK, Planes, block
 from ._base import Batch
 from ._tracks import followed
 

@@ -13,7 +13,7 @@ from jax.scipy.special import log_ndtr
 from jaxtyping import Array, Float
 
 from .._numerics import divide, matmul, normalize, relative_weights, sort
-from ..proposals._planes import PROFILE, Planes, block, layer_log_ratios, layers, with_block
+from ..proposals import PROFILE, Planes, block, layer_log_ratios, layers, with_block
 from ._tangents import Tangents
 from ._witnesses import UNCOVERED, Witnesses, scaled
 

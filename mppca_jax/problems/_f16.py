@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..stepping import rollout
-from ..stepping._rollout import plain_rollout
+from ..stepping import plain_rollout, rollout
 from ._base import Problem
 from ._f16_dynamics import controlled_f16
 

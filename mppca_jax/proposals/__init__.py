@@ -1,6 +1,35 @@
 """Gaussian mixtures: densities, sampling and fitting. They know nothing of failure."""
 
-from ._gmm import GMM
-from ._mppca import MPPCA
+from ._blend import Blend
+from ._defended import Defended
+from ._gmm import GMM, isotropic
+from ._guarded import Fit, fit
+from ._linalg import cholesky, eigh
+from ._mixture import LOG_TWO_PI
+from ._mppca import MPPCA, standard_normal
+from ._planes import BLOCK, PROFILE, Planes, block, layer_log_ratios, layers, with_block
+from ._shrinkage import shrunk
+from ._subspace import noise_edges
 
-__all__ = ["GMM", "MPPCA"]
+__all__ = [
+    "BLOCK",
+    "GMM",
+    "LOG_TWO_PI",
+    "MPPCA",
+    "PROFILE",
+    "Blend",
+    "Defended",
+    "Fit",
+    "Planes",
+    "block",
+    "cholesky",
+    "eigh",
+    "fit",
+    "isotropic",
+    "layer_log_ratios",
+    "layers",
+    "noise_edges",
+    "shrunk",
+    "standard_normal",
+    "with_block",
+]

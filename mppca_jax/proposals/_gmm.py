@@ -2,7 +2,6 @@
 
 from typing import Any, Self
 
-import chex
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import solve_triangular
@@ -22,8 +21,7 @@ class GMM(_mixture.Mixture):
 
     def __check_init__(self) -> None:
         components, dim = self.means.shape
-        chex.assert_shape(self.weights, (components,), exception_type=ValueError)
-        chex.assert_shape(self.cholesky, (components, dim, dim), exception_type=ValueError)
+        _checks.shapes(self, weights=(components,), cholesky=(components, dim, dim))
 
     @property
     def covariances(self) -> Float[Array, "components dim dim"]:

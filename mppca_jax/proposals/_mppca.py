@@ -2,7 +2,6 @@
 
 from typing import Any, Self
 
-import chex
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -37,11 +36,13 @@ class MPPCA(_mixture.Mixture):
 
     def __check_init__(self) -> None:
         components, dim, rank = self.basis.shape
-        chex.assert_shape(
-            [self.weights, self.noise_variance], (components,), exception_type=ValueError
+        _checks.shapes(
+            self,
+            weights=(components,),
+            means=(components, dim),
+            variances=(components, rank),
+            noise_variance=(components,),
         )
-        chex.assert_shape(self.means, (components, dim), exception_type=ValueError)
-        chex.assert_shape(self.variances, (components, rank), exception_type=ValueError)
 
     @property
     def rank(self) -> int:

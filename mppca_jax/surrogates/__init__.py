@@ -1,6 +1,6 @@
 """A model of the cost, and the choice of simulations by it. All of it is NumPy in 64 bits."""
 
-from ._course import Course, advance
+from ._course import MOST_PACED, Course, advance, enough_for_a_target
 from ._state import State
 
-__all__ = ["Course", "State", "advance"]
+__all__ = ["MOST_PACED", "Course", "State", "advance", "enough_for_a_target"]

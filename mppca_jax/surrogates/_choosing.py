@@ -1,9 +1,8 @@
 """Which samples to simulate: to find hidden modes, to learn, and to check."""
 
 import numpy as np
+import scipy
 from jaxtyping import Float, Int
-from scipy import special
-from scipy.spatial import distance
 
 from ._model import Model
 from ._sampler import CAUTION, Candidates
@@ -21,13 +20,13 @@ def probes(
     `planned` samples on its surface. Any beyond those planned keep to smaller balls too, for modes
     that do not reach so far.
     """
-    dim, index = model.x.shape[1], min(-special.ndtri(min(probability, 0.1) / 10), _FARTHEST)
-    reach = -special.ndtri(min(4 / planned, 0.2))
+    dim, index = model.x.shape[1], min(-scipy.special.ndtri(min(probability, 0.1) / 10), _FARTHEST)
+    reach = -scipy.special.ndtri(min(4 / planned, 0.2))
     widest, narrowest = (index * max(share * np.sqrt(dim) / reach, 1.3) for share in (1, 0.35))
     x = rng.standard_normal((max(_POOL, 4 * size), dim))
     radii = widest * np.sqrt((np.arange(len(x)) + 1) / len(x))
     x *= (radii / np.linalg.norm(x, axis=1))[:, None]
-    gaps = distance.cdist(x, model.x).min(axis=1)
+    gaps = scipy.spatial.distance.cdist(x, model.x).min(axis=1)
     heed, chosen = np.where(model.predict(x).score > 0, 1, 0.3), []
     for limit in rng.uniform(widest if size == planned else narrowest, widest, size):
         chosen.append(x[np.argmax(heed * gaps * (radii <= limit))])
@@ -50,15 +49,17 @@ def lessons(
     # A model with no doubt left is asked where it would first be wrong.
     band = _nearer(candidates) <= 0.1 * candidates.probability
     widening = max(CAUTION, np.max(scores, where=band, initial=0))
-    stakes = np.log(masses) + special.log_ndtr(-scores / widening)
+    stakes = np.log(masses) + scipy.special.log_ndtr(-scores / widening)
     rows = np.argsort(-stakes - rng.gumbel(size=len(stakes)))[: max(_SHORTLIST, 2 * size)]
-    stakes, scores = special.softmax(stakes[rows]), scores[rows] / widening
+    stakes, scores = scipy.special.softmax(stakes[rows]), scores[rows] / widening
     stakes = np.maximum(stakes, 0.5 / len(rows) * (stakes > 1e-3 / len(rows)))
     covariance = model.correlation(candidates.x[rows], candidates.prediction.column[rows])
     chosen: list[int] = []
     for _ in range(size):
         variances = np.maximum(np.diag(covariance), 1e-6)
-        left = special.log_ndtr(-scores / np.sqrt(variances)) - special.log_ndtr(-scores)
+        left = scipy.special.log_ndtr(-scores / np.sqrt(variances)) - scipy.special.log_ndtr(
+            -scores
+        )
         gains = (stakes * np.exp(left) / np.sqrt(variances)) @ covariance**2 / variances
         gains[chosen] = -1
         chosen.append(best := int(np.argmax(gains)))

@@ -4,7 +4,7 @@ import dataclasses
 import math
 
 import numpy as np
-from scipy import special
+import scipy
 
 from . import _choosing, _sampler, _strays, _verdict
 from ._model import Model
@@ -112,7 +112,7 @@ def _learnt(course: Course, state: State, rng: np.random.Generator) -> State:
         _choosing.probes(model, probability, rng, size - num_tests - num_lessons, planned),
     ]
     weights = np.log(candidates.masses[lessons] * len(candidates.x))
-    beyond = special.log_ndtr(-np.linalg.norm(far, axis=1))
+    beyond = scipy.special.log_ndtr(-np.linalg.norm(far, axis=1))
     return _queued(state, np.r_[candidates.x[lessons], far], np.r_[weights, beyond])
 
 

@@ -8,8 +8,8 @@ polynomials are what lets a few hundred samples serve a hundred inputs.
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy import linalg, optimize
 
 # Parameters are logarithms: six variances, relative to the constant's; the warp; the lengths.
 _PRODUCTS, _MATERN, _NOISE, _WARP, _LENGTHS = 3, 4, 5, 6, slice(7, None)
@@ -92,7 +92,7 @@ class Process:
     def __init__(self, x: np.ndarray, y: np.ndarray, kernel: Kernel, warp: float) -> None:
         self.x, self.kernel, self._warp = x, kernel, warp
         factor = _factor(kernel(x, x), kernel.variances[_NOISE])
-        inverse = linalg.solve_triangular(factor, np.eye(len(x)), lower=True)
+        inverse = scipy.linalg.solve_triangular(factor, np.eye(len(x)), lower=True)
         whitened = inverse @ self.warped(y)
         self._whitener, self._weights = inverse.T, inverse.T @ whitened
         self._scales = np.sqrt(np.mean(whitened**2, axis=0) + 1e-30)
@@ -114,7 +114,7 @@ class Process:
         typical = np.log(3 * dim**0.5)
 
         def along(axes: np.ndarray) -> tuple[float, Process]:
-            found = optimize.minimize(
+            found = scipy.optimize.minimize(
                 _surprise,
                 np.r_[_START, np.full(dim, typical)],
                 args=(x @ axes, y, grams, typical),
@@ -165,10 +165,10 @@ def _factor(covariance: np.ndarray, noise: float) -> np.ndarray:
     diagonal = np.einsum("ii->i", covariance)
     diagonal += noise + _JITTER * diagonal.max()
     try:
-        return linalg.cholesky(covariance, lower=True, check_finite=False)
-    except linalg.LinAlgError:  # rounding in the distances, where samples repeat
+        return scipy.linalg.cholesky(covariance, lower=True, check_finite=False)
+    except scipy.linalg.LinAlgError:  # rounding in the distances, where samples repeat
         diagonal += _JITTER**0.5 * diagonal.max()
-        return linalg.cholesky(covariance, lower=True, check_finite=False)
+        return scipy.linalg.cholesky(covariance, lower=True, check_finite=False)
 
 
 def _surprise(
@@ -180,10 +180,10 @@ def _surprise(
     matern, decay = _matern(scaled, scaled)
     covariance = np.tensordot(values[:4], grams, 1) + values[_MATERN] * matern + 1
     factor = _factor(covariance, values[_NOISE])
-    inverse = linalg.lapack.dpotri(factor, lower=1)[0]  # pyright: ignore[reportAttributeAccessIssue]
+    inverse = scipy.linalg.lapack.dpotri(factor, lower=1)[0]  # pyright: ignore[reportAttributeAccessIssue]
     inverse += np.tril(inverse, -1).T
     warped, stretch = warp * np.arcsinh(y / warp), 1 + (y / warp) ** 2
-    weights = linalg.cho_solve((factor, True), warped, check_finite=False)
+    weights = scipy.linalg.cho_solve((factor, True), warped, check_finite=False)
     variances = np.mean(warped * weights, axis=0) + 1e-30
     value = np.sum(np.log(np.diag(factor))) + np.mean(np.log(variances * stretch)) * size / 2
 

@@ -3,9 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy import special
-from scipy.stats import qmc
 
 from ._model import Model, Prediction
 
@@ -29,9 +28,9 @@ class Mixture(NamedTuple):
     def sample(self, rng: np.random.Generator, size: int) -> np.ndarray:
         """By a scrambled Sobol sequence, so `size` is a power of 2."""
         dim = self.means.shape[1]
-        uniform = qmc.Sobol(dim + 1, rng=rng).random(size) + 2.0**-31
+        uniform = scipy.stats.qmc.Sobol(dim + 1, rng=rng).random(size) + 2.0**-31
         chosen = np.searchsorted(np.cumsum(self.weights)[:-1], uniform[:, 0])
-        noise = special.ndtri(uniform[:, 1:])
+        noise = scipy.special.ndtri(uniform[:, 1:])
         return self.means[chosen] + np.sqrt(self.variances[chosen, None]) * noise
 
     def weigh(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -58,7 +57,7 @@ class Candidates(NamedTuple):
 
     def doubts(self, widening: float) -> Float[np.ndarray, " n"]:
         """The chance that each prediction has the wrong sign, with wider deviations."""
-        return special.ndtr(-np.abs(self.prediction.score) / widening)
+        return scipy.special.ndtr(-np.abs(self.prediction.score) / widening)
 
 
 def draw(model: Model, mixture: Mixture, rng: np.random.Generator, size: int) -> Candidates:
@@ -75,8 +74,8 @@ def proposal(model: Model, rng: np.random.Generator) -> Mixture:
         mixture, count, dim = _defended(weights, centres, variances), *centres.shape
         x = mixture.sample(rng, _ROUND_SIZE)
         log_weights, shares = mixture.weigh(x)
-        wanted = log_weights + special.log_ndtr(-model.predict(x).score / CAUTION)
-        wanted = special.softmax(wanted)
+        wanted = log_weights + scipy.special.log_ndtr(-model.predict(x).score / CAUTION)
+        wanted = scipy.special.softmax(wanted)
         own = wanted[:, None] * shares[:, : 3 * count].reshape(len(x), 3, count).sum(axis=1)
         weights = own.sum(axis=0) + 1e-100
         own = own / weights + 1e-100

@@ -8,8 +8,8 @@ half-space that holds it and no safe simulation will do, and Metropolis chains s
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy import special
 
 from ._model import Model
 from ._sampler import Candidates
@@ -65,8 +65,8 @@ def hidden(model: Model, candidates: Candidates, rng: np.random.Generator) -> Hi
         return Hidden(np.zeros((0, _CHAINS, dim)), np.zeros((0, _CHAINS)), np.zeros((0, _CHAINS)))
     normals, offsets, fit = _half_spaces(model.x[outside], np.repeat(strays, _CHAINS), safe, rng)
     # Four samples of the prior within each half-space tell how much of it is new.
-    inside = special.log_ndtr(-offsets)
-    depths = -special.ndtri_exp(inside + np.log(1 - rng.random((4, len(offsets)))))
+    inside = scipy.special.log_ndtr(-offsets)
+    depths = -scipy.special.ndtri_exp(inside + np.log(1 - rng.random((4, len(offsets)))))
     noise = rng.standard_normal((4, *normals.shape))
     x = noise + (depths - np.sum(noise * normals, axis=2))[..., None] * normals
     new = np.mean(model.predict(x.reshape(-1, dim)).score.reshape(4, -1) > 1, axis=0)

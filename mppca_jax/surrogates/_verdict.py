@@ -1,8 +1,7 @@
 """The model's probability, corrected by the checks, with its error and status."""
 
 import numpy as np
-from scipy import special
-from scipy.spatial import distance
+import scipy
 
 from .._status import LEAST_EFFECTIVE_SIZE, MISSED_SHARE, Status
 from ._state import State
@@ -51,8 +50,12 @@ def shares(state: State) -> np.ndarray:
     failures = np.flatnonzero(np.any(samples.margins[: samples.count] <= 0, axis=1))
     predicted, found = population.costs[:, 0] <= 0, np.zeros(len(samples.x))
     if len(failures) and predicted.any():
-        nearest = distance.cdist(population.x[predicted], samples.x[failures]).argmin(axis=1)
-        np.add.at(found, failures[nearest], special.softmax(population.log_weights[predicted]))
+        nearest = scipy.spatial.distance.cdist(population.x[predicted], samples.x[failures]).argmin(
+            axis=1
+        )
+        np.add.at(
+            found, failures[nearest], scipy.special.softmax(population.log_weights[predicted])
+        )
     elif len(failures):
-        found[failures] = special.softmax(samples.log_weights[failures])
+        found[failures] = scipy.special.softmax(samples.log_weights[failures])
     return found
