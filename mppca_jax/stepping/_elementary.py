@@ -1,4 +1,4 @@
-"""Float32 sine, cosine and powers in operations that XLA vectorises on a CPU.
+"""Float32 functions in operations that vectorise on a CPU.
 
 The absolute error of the sine and cosine is under 3e-7 for every finite argument.
 """
@@ -14,13 +14,17 @@ from jaxtyping import Array
 
 # pi in three parts; the first two have so few bits that their multiples are exact (Cody and Waite).
 _PI_PARTS = (3.140625, 9.67502593994140625e-4, math.pi - 3.140625 - 9.67502593994140625e-4)
-_LARGE = 2.0**13
+LARGE = 2.0**13
 # The bits of 1 / (2 pi), from 32 before the point.
 _TURNS = np.array(
     [0, 0x28BE60DB, 0x9391054A, 0x7F09D5F4, 0x7D4D3770, 0x36D8A566, 0x4F10E410], np.uint32
 )
 _SINE = [(-1) ** n / math.factorial(2 * n + 1) for n in range(1, 6)]
 _COSINE = [(-1) ** n / math.factorial(2 * n) for n in range(1, 7)]
+_EXPONENTIAL = [1 / math.factorial(n) for n in range(1, 8)]
+_AREA_TANGENT = [1 / (2 * n + 1) for n in range(1, 5)]
+_TANH = [-1 / 3, 2 / 15, -17 / 315, 62 / 2835]
+_LOG_2_PARTS = (0.693359375, math.log(2) - 0.693359375)
 
 
 @jax.custom_jvp
@@ -52,7 +56,7 @@ def wrapped(x: Array) -> Array:
     )
     size = jnp.abs(x)
     return jnp.where(
-        size < _LARGE, x, jnp.where(size < jnp.inf, jnp.where(x < 0, -angle, angle), jnp.nan)
+        size < LARGE, x, jnp.where(size < jnp.inf, jnp.where(x < 0, -angle, angle), jnp.nan)
     )
 
 
@@ -97,3 +101,30 @@ def _power_jvp(
     exponent: float, primals: tuple[Array], changes: tuple[Array]
 ) -> tuple[Array, Array]:
     return power(exponent, *primals), changes[0] * (exponent * power(exponent - 1, *primals))
+
+
+# XLA has its own of the rest, so only native code calls them, and they need no derivatives.
+def exp(x: Array) -> Array:
+    x = jnp.clip(x, -104, 89)
+    twos = jnp.floor(x * (1 / math.log(2)) + 0.5)
+    value = 1 + _series(_EXPONENTIAL, x - twos * _LOG_2_PARTS[0] - twos * _LOG_2_PARTS[1])
+    whole = twos.astype(jnp.int32)
+    for half in (whole >> 1, whole - (whole >> 1)):  # 2^128 is no float
+        value *= ((half + 127) << 23).view(jnp.float32)
+    return value
+
+
+def log(x: Array) -> Array:
+    bits = x.view(jnp.int32)
+    twos = (bits - np.float32(0.5**0.5).view(np.int32)) >> 23
+    rest, twos = (bits - (twos << 23)).view(jnp.float32), twos.astype(jnp.float32)
+    ratio = (rest - 1) / (rest + 1)
+    value = 2 * (ratio + ratio * _series(_AREA_TANGENT, ratio * ratio))
+    value = value + twos * _LOG_2_PARTS[1] + twos * _LOG_2_PARTS[0]
+    value = jnp.where(x < np.finfo(np.float32).tiny, jnp.where(x < 0, jnp.nan, -jnp.inf), value)
+    return jnp.where(x < jnp.inf, value, x)
+
+
+def tanh(x: Array) -> Array:
+    far = jnp.sign(x) * (1 - 2 / (exp(2 * jnp.abs(x)) + 1))
+    return jnp.where(jnp.abs(x) < 0.25, x + x * _series(_TANH, x * x), far)

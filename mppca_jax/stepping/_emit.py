@@ -40,7 +40,7 @@ def _choose_stored(nodes: list[Node], outputs: list[Node]) -> set[Node]:
 def evaluate(
     nodes: list[Node], outputs: list[Node], known: dict[Node, Array], one: Array
 ) -> list[Array]:
-    """The values of `outputs`, given those of the input nodes.
+    """The values of `outputs`, given those of the inputs and parameters.
 
     `one` has the batch's shape and holds ones that the compiler cannot see. XLA never repeats a
     division, so dividing by it ends a fusion on every JAX version and changes no value.
@@ -49,13 +49,13 @@ def evaluate(
     values: dict = dict(known)
     for node in nodes:
         args = [values[arg] for arg in node.args]
-        if node.op in ("constant", "parameter"):
+        if node.op == "constant":
             values[node] = jnp.full(one.shape, node.payload, node.dtype)
         elif node.op == "opaque":
             values[node] = jax.vmap(node.payload, out_axes=-1, axis_size=one.size)(*args)
         elif node.op == "element":
             values[node] = args[0][node.payload[0]][node.payload[1]]
-        elif node.op != "input":
+        elif node.op not in ("input", "parameter"):
             values[node] = node.payload(*args)
         if node in stored:
             values[node] = values[node] / one.astype(node.dtype)

@@ -24,12 +24,16 @@ _FOLDABLE: dict[str, Callable[..., Any]] = {
 
 @dataclasses.dataclass(eq=False)
 class Node:
-    """One scalar per sample. `payload` is a constant's value, or how to compute the node."""
+    """One scalar per sample. `payload` is a constant's value, or how to compute the node.
+
+    `tag` tells apart operations of one name.
+    """
 
     op: str
     dtype: np.dtype
     args: tuple["Node", ...] = ()
     payload: Any = None
+    tag: Any = None
 
     def equals(self, value: float) -> bool:
         return self.op == "constant" and self.payload == value
@@ -48,7 +52,7 @@ class Graph:
         """Return the node with this op, arguments and tag, making it if it is new."""
         identity = (op, np.dtype(dtype), args, tag)
         if identity not in self._known:
-            self._known[identity] = Node(op, np.dtype(dtype), args, payload)
+            self._known[identity] = Node(op, np.dtype(dtype), args, payload, tag)
             self.nodes.append(self._known[identity])
         return self._known[identity]
 

@@ -5,17 +5,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ._emit import evaluate
-from ._graph import Graph, Node
-from ._scalarize import UnsuitableError, require_small, scalarize
-
-# Bytes per array advanced together on a CPU. Up to this size XLA runs a step's many small loops
-# in order on one thread, which is faster than handing them between threads.
-_CPU_CHUNK_BYTES = 512
+from . import _native
+from ._loop import traced
+from ._scalarize import UnsuitableError
 
 
 def rollout(
@@ -28,10 +23,10 @@ def rollout(
 ) -> Any:
     """Advance a batch of simulations, several times faster on a CPU than `vmap` of a `scan`.
 
-    The step is traced once and evaluated with each component of the state as its own array.
-    Components that `observe` never depends on are dropped. An operation with no scalar rule runs
-    through `vmap`, and so does the whole step if it has large arrays, random keys, custom
-    derivatives or side effects.
+    The step is traced once and broken into operations on single numbers. Components that `observe`
+    never depends on are dropped. On a CPU the rest becomes vectorised native code, which uses every
+    core. XLA runs it on other devices, for gradients, and if an operation has no scalar rule. A
+    step with large arrays, random keys, custom derivatives or side effects runs through `vmap`.
 
     Args:
         step: `step(state, input) -> state` for one sample; both arguments are vectors.
@@ -51,22 +46,11 @@ def rollout(
         raise ValueError(f"substeps must be at least 1; got {substeps}.")
     observe = observe or (lambda state: state)
     try:
-        advance = _scalar_loop(step, observe, states, inputs, substeps)
+        loop, tables, shapes = traced(step, observe, states, inputs, substeps)
     except UnsuitableError:
         return jax.vmap(lambda s, u: plain_rollout(step, s, u, substeps, observe))(states, inputs)
-    count = -(-len(states) * states.dtype.itemsize // _CPU_CHUNK_BYTES)
-    if count <= 1 or jax.default_backend() != "cpu":
-        return advance(states, inputs)
-    size = _CPU_CHUNK_BYTES // states.dtype.itemsize
-
-    def chunks(array: Array) -> Array:
-        padding = [(0, count * size - len(array))] + [(0, 0)] * (array.ndim - 1)
-        return jnp.pad(array, padding, mode="edge").reshape(count, size, *array.shape[1:])
-
-    records = lax.map(lambda chunk: advance(*chunk), (chunks(states), chunks(inputs)))
-    return jax.tree.map(
-        lambda leaf: leaf.reshape(count * size, *leaf.shape[2:])[: len(states)], records
-    )
+    paths = iter(_native.run(loop, inputs, tables))
+    return jax.tree.map(lambda like: next(paths).reshape(*inputs.shape[:2], *like.shape), shapes)
 
 
 def plain_rollout(
@@ -83,56 +67,3 @@ def plain_rollout(
         return state, observe(state)
 
     return lax.scan(block, state, inputs)[1]
-
-
-def _scalar_loop(
-    step: Callable, observe: Callable, states: Array, inputs: Array, substeps: int
-) -> Callable[[Array, Array], Any]:
-    graph = Graph()
-    specs = [jax.ShapeDtypeStruct(array.shape[-1:], array.dtype) for array in (states, inputs)]
-    for spec in specs:
-        require_small(spec)
-    state_nodes, input_nodes = (
-        np.array([graph.add("input", spec.dtype, tag=object()) for _ in range(spec.size)])
-        for spec in specs
-    )
-    # JAX would trace `step` itself only once, and miss a global that has changed since.
-    traced = jax.make_jaxpr(lambda *arguments: step(*arguments))(*specs)
-    if [(aval.shape, aval.dtype) for aval in traced.out_avals] != [(specs[0].shape, states.dtype)]:
-        raise ValueError(f"step must return one array like its state; got {traced.out_avals}.")
-    (stepped,) = scalarize(graph, traced, [state_nodes, input_nodes])
-    watched, shapes = jax.make_jaxpr(lambda state: observe(state), return_shape=True)(specs[0])
-    observed = scalarize(graph, watched, [state_nodes])
-    records: list[Node] = [node for leaf in observed for node in leaf.flat]
-
-    live: list[int] = []
-    while True:
-        needed = set(graph.needed_for(records + list(stepped[live])))
-        wanted = [index for index, node in enumerate(state_nodes) if node in needed]
-        if wanted == live:
-            break
-        live = wanted
-    carried, updates = list(state_nodes[live]), list(stepped[live])
-
-    def advance(states: Array, inputs: Array) -> Any:
-        first = states[:, 0]
-        one = ((first == first) | (first != first)).astype(jnp.float32)
-
-        def run(outputs: list[Node], state: list[Array], row: list[Array]) -> list[Array]:
-            known = dict(zip([*carried, *input_nodes], [*state, *row], strict=True))
-            return evaluate(graph.needed_for(outputs), outputs, known, one)
-
-        def block(state: list[Array], given: Array) -> tuple[list[Array], list[Array]]:
-            row = list(given)
-            state = lax.fori_loop(0, substeps, lambda _, state: run(updates, state, row), state)
-            values = iter(run(records, state, row))
-            return state, [jnp.stack([next(values) for _ in leaf.flat]) for leaf in observed]
-
-        _, history = lax.scan(block, [states[:, i] for i in live], jnp.moveaxis(inputs, 0, -1))
-        leaves = [
-            jnp.moveaxis(path, -1, 0).reshape(*inputs.shape[:2], *leaf.shape)
-            for path, leaf in zip(history, observed, strict=True)
-        ]
-        return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
-
-    return advance

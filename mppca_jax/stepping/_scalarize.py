@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Literal
 
+from .. import _checks
 from . import _elementary
 from ._graph import Graph, Node
 
@@ -23,8 +24,18 @@ MAX_ELEMENTS = 512
 _ELEMENTWISE = frozenset(
     """abs acos add and asin atan atan2 ceil clamp convert_element_type cos cosh div eq erf erfc exp
     expm1 floor ge gt integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow
-    rem round rsqrt select_n sign sin sinh sqrt square sub tan tanh xor""".split()  # noqa: SIM905
+    rem round rsqrt select_n sign sin sinh sqrt square stop_gradient sub tan tanh xor
+    """.split()  # noqa: SIM905
 )
+# Operations that only move numbers, and which of their operands hold those.
+_MOVES = {
+    "gather": (0,),
+    "scatter": (0, 2),
+    "dynamic_slice": (0,),
+    "dynamic_update_slice": (0, 1),
+    "pad": (0, 1),
+    "rev": (0,),
+}
 _CALLS = frozenset({"jit", "pjit", "closed_call"})
 _REDUCTIONS = {
     "reduce_sum": ("add", lax.add),
@@ -125,7 +136,27 @@ def _by_rule(graph: Graph, equation: Any, operands: list[np.ndarray]) -> Any:
             return _dot(graph, equation, *operands)
         case "dynamic_slice" if all(node.op == "constant" for node in first.flat):
             return _look_up(graph, first, [start.item() for start in operands[1:]], aval.shape)
-    return None
+    return _moved(equation, operands) if name in _MOVES else None
+
+
+def _moved(equation: Any, operands: list[np.ndarray]) -> np.ndarray | None:
+    """If the indices are constants, apply the operation to numbers that stand for the nodes."""
+    nodes: list[Node] = []
+    arguments, params = [], equation.params
+    for place, (operand, atom) in enumerate(zip(operands, equation.invars, strict=True)):
+        if place in _MOVES[equation.primitive.name]:
+            values, dtype = len(nodes) + np.arange(operand.size), np.int32
+            nodes += operand.flat
+        elif all(node.op == "constant" for node in operand.flat):
+            values, dtype = [node.payload for node in operand.flat], atom.aval.dtype
+        else:
+            return None
+        arguments.append(np.array(values, dtype).reshape(operand.shape))
+    if "fill_value" in params:
+        params = params | {"fill_value": -1}
+    with _checks.outside_traces():
+        chosen = np.asarray(equation.primitive.bind(*arguments, **params))
+    return None if np.any(chosen < 0) else np.array(nodes, dtype=object)[chosen]
 
 
 def _elementwise(graph: Graph, equation: Any, *args: Node) -> Node:
