@@ -1,7 +1,10 @@
 """What the benchmarks share: where results go, and fair timing on a noisy machine."""
 
+import contextlib
 import json
+import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -11,7 +14,9 @@ import numpy as np
 from mppca_jax._files import atomic_write
 from mppca_jax.bench import _experiment
 
-RESULTS = Path(__file__).parent / "results"
+ROOT = Path(__file__).parents[1]
+RESULTS = ROOT / "benchmarks" / "results"
+FIRST_RELEASE = "6108495"
 
 
 def environment():
@@ -44,3 +49,12 @@ def main(file_name, measurements):
         print(
             name, {key: value for key, value in figures.items() if key != "environment"}, flush=True
         )
+
+
+@contextlib.contextmanager
+def first_release():
+    """A folder with the package as it was first released, from this checkout's history."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", FIRST_RELEASE, "mppca_jax"], cwd=ROOT)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        yield Path(folder)

@@ -9,11 +9,14 @@ import subprocess
 import sys
 
 import jax
+import numpy as np
 import psutil
 
 import mppca_jax as mj
 from mppca_jax.problems import Branches, Oscillator, Scalar
 
+from . import many_modes_suite
+from .accuracy import least
 from .common import alternate, main
 
 
@@ -47,6 +50,28 @@ def dimension():
 
 def samples():
     return growth(program(Branches(200), 60_000), program(Branches(200), 600_000))
+
+
+def whole(cost, dim):
+    run = jax.jit(lambda: mj.estimate(cost, dim, key=jax.random.key(0), max_evaluations=40_000))
+    return run.lower().compile()
+
+
+def time_steps():
+    """A first passage as a scalar cost, with an input for each of 100 or 1,000 steps."""
+    cost = least(many_modes_suite.PROBLEMS["duffing_passage_d400"][1])
+    return growth(whole(cost, 100), whole(cost, 1000))
+
+
+def margins():
+    """200 or 2,000 planes in random directions among 100 inputs."""
+
+    def planes(count):
+        normals = np.random.default_rng(0).normal(size=(count, 100)).astype(np.float32)
+        normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+        return whole(lambda x: 5 - normals @ x, 100)
+
+    return growth(planes(200), planes(2000))
 
 
 def in_subprocess(function, **environment):
@@ -118,6 +143,8 @@ def exchange_here():
 MEASUREMENTS = {
     "dimension": dimension,
     "samples": samples,
+    "time_steps": time_steps,
+    "margins": margins,
     "exchange": lambda: in_subprocess(exchange_here, JAX_NUM_CPU_DEVICES="4", JAX_PLATFORMS="cpu"),
     "sweep": lambda: in_subprocess(sweep_here),
     "hundred_million": lambda: in_subprocess(hundred_million_here),

@@ -18,7 +18,7 @@ from mppca_jax.problems import F16GCAS, Branches, Oscillator, Scalar
 from mppca_jax.proposals import _mixture
 from mppca_jax.stepping._rollout import plain_rollout
 
-from . import peer, slow_simulator
+from . import slow_simulator
 from .common import alternate, main, seconds
 from .second_system import pendulum_step
 
@@ -75,46 +75,6 @@ def overhead(problem, **options):
     return ratio(times, "run", "baseline") | {"own_ratio": times["run"] / times["own"]}
 
 
-def numpy_branches(x):
-    return 3.5 - np.abs(x.reshape(-1, 2, 20).sum(axis=2)).sum(axis=1) / np.sqrt(40)
-
-
-def numpy_oscillator(x):
-    spacing = 30 * np.pi / 200
-    phases = np.outer(0.004 * np.arange(499), spacing * np.arange(100))
-    u, v = np.zeros(len(x)), np.full(len(x), 1.5)
-    for force in np.sqrt(0.01 * spacing) * np.hstack([np.cos(phases), np.sin(phases)]) @ x.T:
-        u, v = u + 0.004 * v, v - 0.004 * (force + 0.2 * np.pi * v + 4 * np.pi**2 * (u + u * u * u))
-    return np.minimum(0.1 - u, u + 0.05)
-
-
-def against_openturns(problem, numpy_cost, budget):
-    """Time to a 2% RMSE. Theirs is scaled by the square-root law; ours is not scaled down."""
-    x = np.random.default_rng(0).normal(size=(5, problem.dim))
-    np.testing.assert_allclose(numpy_cost(x), problem.batch(x), atol=1e-4)
-    run, truth = jax.jit(estimator(problem, max_evaluations=budget)), problem.reference_probability
-    seeds, theirs = iter(range(100)), []
-
-    def their_run():
-        theirs.append(
-            peer.subset_sampling(numpy_cost, problem.dim, next(seeds), 10_000)[
-                0
-            ].getProbabilityEstimate()
-        )
-
-    times = alternate({"ours": lambda: run(KEY), "openturns": their_run}, 11)
-    ours = [run(jax.random.key(seed)).probability for seed in range(50)]
-    our_error, their_error = (
-        float(np.sqrt(np.mean((np.array(p) / truth - 1) ** 2))) for p in (ours, theirs)
-    )
-    scaled = (
-        times["openturns"]
-        * (their_error / 0.02) ** 2
-        / (times["ours"] * max(our_error / 0.02, 1) ** 2)
-    )
-    return times | {"our_rmse": our_error, "their_rmse": their_error, "ratio": scaled}
-
-
 def em_iteration():
     size, dim, components, rank = 10_000, 200, 8, 8
     x = jax.random.normal(KEY, (size, dim)) + jnp.repeat(
@@ -164,17 +124,6 @@ def compiling():
 
     big = {"max_evaluations": 10**8, "method": mj.CrossEntropy(max_levels=200)}
     return ratio(alternate({"default": cold(), "huge": cold(**big)}, 7), "huge", "default")
-
-
-def edited_cost():
-    """Outside a trace and from nothing: the first call, then the median over edited costs."""
-
-    def call(limit):
-        return seconds(lambda: mj.estimate(lambda x: limit - abs(x.sum()) / 10, 100, key=KEY))
-
-    jax.clear_caches()
-    first = call(3.5)
-    return {"first": first, "edited": float(np.median([call(3.5 + i / 50) for i in range(1, 6)]))}
 
 
 def vmapped():
@@ -249,11 +198,8 @@ MEASUREMENTS = {
     "default_oscillator": lambda: overhead(OSCILLATOR, max_evaluations=30_000),
     "paper_branches": lambda: overhead(BRANCHES, method=PAPER),
     "paper_oscillator": lambda: overhead(OSCILLATOR, method=PAPER),
-    "openturns_branches": lambda: against_openturns(BRANCHES, numpy_branches, 20_000),
-    "openturns_oscillator": lambda: against_openturns(OSCILLATOR, numpy_oscillator, 30_000),
     "em_iteration": em_iteration,
     "compiling": compiling,
-    "edited_cost": edited_cost,
     "vmapped": vmapped,
     "black_box": black_box,
     "warm_start": warm_start,

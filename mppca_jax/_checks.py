@@ -79,6 +79,11 @@ def random_key(key: Any) -> PRNGKeyArray:
     raise TypeError(f"key must be a JAX random key, such as jax.random.key(0); got {key!r}.")
 
 
+def count_cores() -> int:
+    """Those that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def memory_limit() -> int:
     """The bytes of memory on one device."""
     statistics = jax.local_devices()[0].memory_stats() or {}

@@ -1,4 +1,4 @@
-"""Atomic writes."""
+"""Atomic writes, and the encodings of files that users write."""
 
 import contextlib
 import glob
@@ -8,6 +8,14 @@ import shutil
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
+
+
+def wide_encoding(data: bytes) -> str | None:
+    """The kind of UTF-16 or UTF-32 that `data` seems to be, by its mark or its first zero."""
+    for name in ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be"):
+        if data.startswith("\ufeff".encode(name)):
+            return name
+    return {0: "utf-16-be", 1: "utf-16-le"}.get(data.find(b"\0"))
 
 
 @contextlib.contextmanager

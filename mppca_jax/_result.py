@@ -10,13 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from . import _checks
+from . import _checks, _intervals
 from ._names import Layout, labels
 from ._numerics import divide, effective_size, normalize, pick, relative_weights
 from ._status import Status, advice
 from .inputs import labelled
-from .methods import ROUTES, Failures, History, Predicted
+from .methods import ROUTES, Failures, History
 from .proposals import GMM, MPPCA
+from .surrogates import Predicted
 
 _LEAST_FAILURES = 10
 # More margins than this in one array are taken for a series, such as one over time.
@@ -84,16 +85,12 @@ class Result(eqx.Module):
     @property
     def reliability_index(self) -> Array:
         """The beta for which the probability is Phi(-beta)."""
-        # Where the probability underflows, the first terms of Mills' ratio give five digits.
-        square = -2 * jnp.minimum(self.log_probability, -50)
-        far = jnp.sqrt(square - jnp.log(2 * jnp.pi * (square - jnp.log(2 * jnp.pi * square) + 2)))
-        tiny = jnp.isfinite(self.log_probability) & (self.log_probability < -70)
-        return jnp.where(tiny, far, -jax.scipy.special.ndtri(self.probability))
+        return _intervals.index(self.probability, self.log_probability)
 
     def reliability_interval(self, level: float = 0.95) -> tuple[Array, Array]:
         """`confidence_interval`, for the reliability index."""
         low, high = self.confidence_interval(level)
-        return -jax.scipy.special.ndtri(high), -jax.scipy.special.ndtri(low)
+        return _intervals.index(high), _intervals.index(low)
 
     @property
     def route(self) -> Any:
@@ -118,11 +115,11 @@ class Result(eqx.Module):
         if not self._is_single:
             return "\n".join(f"[{i}] {self[i].message}" for i in range(len(self.status_code)))
         message = advice(self.status, self.route, len(self.margin_probabilities))
-        if self.probability == 0 and self.status == Status.NOT_CONVERGED:
+        if float(self.probability) == 0 and self.status == Status.NOT_CONVERGED:
             message += " No failure was found."
         if self.status == Status.ROUNDING:
             message += self._rounding()
-        if self.num_nan > 0:
+        if int(self.num_nan):
             with np.printoptions(threshold=12, precision=5, linewidth=200):
                 example = jax.tree.map(
                     lambda leaf: str(np.asarray(leaf)), labelled(self.nan_example)
@@ -194,22 +191,8 @@ class Result(eqx.Module):
         prior. The interval holds only if the result is `ok`.
         """
         tail = (1 - _checks.between("level", level, 0, 1)) / 2
-        z = -jax.scipy.special.ndtri(tail)
-        p, count = self.probability, self._num_plain.astype(self.probability.dtype)
-        inside = jnp.isfinite(self.log_probability) & (p < 1)
-        safe = jnp.where(inside, 1 - p, 1)
-        log_odds, width = (
-            self.log_probability - jnp.log(safe),
-            jnp.where(inside, z * self.cov / safe, 0),
-        )
-        bound = -jnp.expm1(jnp.log(tail) / count)
-        low = jnp.where(p < 1, 0, jnp.maximum(1 - jnp.maximum(bound, z * self.std_error), 0))
-        return (
-            jnp.where(inside, jnp.exp(jax.nn.log_sigmoid(log_odds - width)), low),
-            jnp.where(
-                inside, jnp.exp(jax.nn.log_sigmoid(log_odds + width)), jnp.where(p < 1, bound, 1)
-            ),
-        )
+        estimate = self.probability, self.log_probability, self.cov, self.std_error
+        return _intervals.bounds(*estimate, self._num_plain, tail)
 
     def sample_failures(self, key: PRNGKeyArray, n: int) -> Any:
         """`n` stored failures, resampled by weight with replacement, in the user's variables.

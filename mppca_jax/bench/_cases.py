@@ -59,8 +59,7 @@ class Case:
     @property
     def compiles(self) -> bool:
         """Whether its trials can run as one program, with no Python between their batches."""
-        surrogate = isinstance(self.options.get("method"), methods.Surrogate)
-        return not (surrogate or isinstance(self.cost, BlackBox))
+        return not (isinstance(self.cost, BlackBox) or self.job().thinks_on_host)
 
     def job(self) -> Any:
         option, key = self.options.get, jax.random.key(0)

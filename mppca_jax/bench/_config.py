@@ -1,6 +1,5 @@
 """Read an experiment from a TOML file, and explain in one line what is wrong with a bad one."""
 
-import codecs
 import difflib
 import re
 import tomllib
@@ -10,6 +9,8 @@ from typing import Annotated, Any, Literal, get_args
 
 import pydantic
 from pydantic import BeforeValidator, Field
+
+from .._files import wide_encoding
 
 
 class ConfigError(Exception):
@@ -147,14 +148,7 @@ class Config(Limits):
 
 
 def _decoded(data: bytes) -> str:
-    marks = {
-        codecs.BOM_UTF32_LE: "utf-32",
-        codecs.BOM_UTF32_BE: "utf-32",
-        codecs.BOM_UTF16_LE: "utf-16",
-        codecs.BOM_UTF16_BE: "utf-16",
-    }
-    unmarked = {0: "utf-16-be", 1: "utf-16-le"}.get(data.find(b"\0"), "utf-8")
-    encoding = next((name for mark, name in marks.items() if data.startswith(mark)), unmarked)
+    encoding = wide_encoding(data) or "utf-8"
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from tqdm.auto import tqdm
 
-from .. import __version__
+from .. import __version__, _checks
 from .._files import atomic_write
 from ..analysis import relative_error
 from ._cases import Case
@@ -23,12 +23,21 @@ from ._trials import Runner
 METRICS = ("nll", "coverage", "ndb", "trajectory_coverage", "trajectory_ndb")
 
 
+def processor() -> str:
+    """Its name, with the family and model that a virtual machine leaves out of that."""
+    try:
+        lines = Path("/proc/cpuinfo").read_text().splitlines()
+        found = {key.strip(): text.strip() for key, _, text in (x.partition(":") for x in lines)}
+        return f"{found['model name']}, family {found['cpu family']}, model {found['model']}"
+    except (OSError, KeyError):
+        return platform.processor() or platform.machine()
+
+
 def environment(devices: Sequence[Any]) -> dict[str, Any]:
     return {
         "device": f"{len(devices)} x {devices[0].device_kind}",
-        "cpu_cores": len(os.sched_getaffinity(0))
-        if hasattr(os, "sched_getaffinity")
-        else os.cpu_count(),
+        "processor": processor(),
+        "cpu_cores": _checks.count_cores(),
         "float": str(jax.numpy.zeros(()).dtype),
         "python": platform.python_version(),
         "jax": jax.__version__,

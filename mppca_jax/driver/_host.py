@@ -18,7 +18,6 @@ from ..evaluation import (
     width_of,
 )
 from ..inputs import exact_values, on_device
-from ..methods import Surrogate
 from . import _checkpoint
 from ._checkpoint import Checkpoint
 from ._description import describe
@@ -40,7 +39,7 @@ def run(
         workers = stack.enter_context(Workers(cost)) if is_box else None
         current = checkpoint and checkpoint.resume(job, function)
         if current is None:
-            if workers and isinstance(job.method, Surrogate):
+            if workers:
                 job = job.remade(job.method, workers.pool.workers)
             description = describe((function, job.inputs)) if checkpoint else ""
             current = Run._of(Stepper(job), Ledger(cost_description=description))
@@ -51,6 +50,7 @@ def run(
             if job.by_default:  # a checkpoint may hold another method
                 job = stepper.job.for_cost(compilable)
             source = _Jax(current, compilable, job.plan.gradients, checkpoint is not None)
+            stepper.prepare()
         try:
             if checkpoint:
                 checkpoint.require_same_costs(current, source.again)

@@ -11,7 +11,7 @@ from .. import _checks
 from .._names import Layout
 from ..evaluation import Unfolded, inputs_as_they_are, inspect
 from ..inputs import Inputs, on_device
-from ..methods import CrossEntropy, Method, Plan, Step, Surrogate
+from ..methods import CrossEntropy, Method, Plan, Step, Surrogate, Think
 from ..proposals import GMM, MPPCA
 
 _DEFAULT_TARGET_COV = 0.05
@@ -61,6 +61,10 @@ class Job(eqx.Module):
     @property
     def steps(self) -> tuple[Step, ...]:
         return self.method._steps(self.plan)
+
+    @property
+    def thinks_on_host(self) -> bool:
+        return any(isinstance(step, Think) and step.on_host for step in self.steps)
 
 
 def make_job(

@@ -9,6 +9,8 @@ from pathlib import Path
 
 import jax
 
+from . import _programs
+
 _MAPS, _LIMIT = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
 _MOST_USED = 0.7
 _seen: set[int] = set()
@@ -24,6 +26,7 @@ def make_room(settings: object) -> None:
         crowded = False
     if crowded:
         jax.clear_caches()
+        _programs.forget()
         gc.collect()
         _seen.clear()
     _seen.add(key)

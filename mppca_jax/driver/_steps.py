@@ -14,7 +14,7 @@ from .. import _checks, _random
 from .._numerics import matmul, when
 from .._result import Result, UnreliableEstimateWarning
 from .._status import Status
-from ..methods import Batch, Differentiate, Outcome, Simulate, Think, first_status, nan_margin
+from ..methods import Batch, Differentiate, Outcome, Plan, Simulate, Think, first_status, nan_margin
 from ._job import SMALLER, Job
 
 DONE = -1
@@ -46,7 +46,11 @@ def require_memory(job: Job, num_devices: int = 1) -> None:
 
 
 def start(job: Job) -> Carry:
-    method, plan, none = job.method, job.plan, jnp.zeros((), int)
+    return start_within(job, job.method._shape_of(job.plan) or job.plan)
+
+
+def start_within(job: Job, plan: Plan) -> Carry:
+    method, none = job.method, jnp.zeros((), int)
     state = method.init(plan) if job.warm_start is None else method.warm_init(plan, job.warm_start)
     state = jax.tree.map(jnp.asarray, state)  # a Python number would compile anew at each step
     return Carry(state, none, none, none, none, jnp.zeros(plan.dim), jnp.asarray(-jnp.inf, float))

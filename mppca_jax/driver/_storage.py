@@ -32,8 +32,9 @@ from ..inputs import (
     functions_of,
     with_functions,
 )
-from ..methods import Failures, History, Method, Outcome, Plan, Predicted
+from ..methods import Failures, History, Method, Outcome, Plan
 from ..proposals import GMM, MPPCA
+from ..surrogates import Predicted
 from . import _archive, _stored_run, _version_1
 from ._job import Job
 from ._run import Run

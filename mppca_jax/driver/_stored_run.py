@@ -58,14 +58,15 @@ def restored(content: dict[str, Any]) -> Run:
 
 def state_from(job: Job, stored: dict[str, Any]) -> Any:
     """The method's state, or None if it is not laid out as the stored one."""
-    template = eqx.filter_eval_shape(_steps.start, job).state
-    wanted = by_path(template)
-    if {path: np.shape(leaf) for path, leaf in wanted.items()} != {
-        path: np.shape(leaf) for path, leaf in stored.items()
-    }:
-        return None
-    leaves = [jnp.array(stored[path]) for path in wanted]  # copies, which the steps may overwrite
-    return jax.tree.unflatten(jax.tree.structure(template), leaves)
+    shapes = {path: np.shape(leaf) for path, leaf in stored.items()}
+    # A file may hold tables that have rows for its own budget only.
+    for plan in (job.method._shape_of(job.plan) or job.plan, job.plan):
+        template = eqx.filter_eval_shape(_steps.start_within, job, plan).state
+        wanted = by_path(template)
+        if {path: np.shape(leaf) for path, leaf in wanted.items()} == shapes:
+            leaves = [jnp.array(stored[path]) for path in wanted]  # copies, for steps to overwrite
+            return jax.tree.unflatten(jax.tree.structure(template), leaves)
+    return None
 
 
 def _weights_if_drawn_from(so_far: Outcome, x: Any, log_weights: Any) -> Any:

@@ -62,7 +62,7 @@ def of_errors(errors: tuple[tuple[Any, str], ...], inputs: Inputs) -> tuple[tupl
 
 def cleared_if_exact(result: Result, cost: Any, inputs: Inputs) -> Result:
     """Margins of 0 are no underflow if they are failures in float64 too."""
-    if result.status_code != Status.ROUNDING.value or result._saturated >= 0 or not result.failures:
+    if result.status != Status.ROUNDING or result._saturated >= 0 or not result.failures:
         return result
     result = dataclasses.replace(result, num_retries=result.num_retries + NUM_SAMPLES)
     if fail_in_float64(cost, inputs, _typical(result.failures)):

@@ -1,6 +1,5 @@
 """Text with placeholders such as {{load}}, {{wind[3]}} or {{load:.9e}}, filled from a sample."""
 
-import codecs
 import difflib
 import re
 from collections.abc import Mapping
@@ -9,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._files import wide_encoding
 from ._margins import SetupError
 
 # Single braces and dollars are left alone, since solvers' own languages use them.
@@ -20,12 +20,6 @@ _PLACEHOLDER = re.compile(
 )
 # Python's formats but for "n", which follows the locale, and for digit separators.
 _FORMAT = re.compile(r"[<>]?[+ ]?#?\d*(\.\d+)?[deEfFgG]?", re.ASCII)
-_WIDE = {
-    codecs.BOM_UTF32_LE: "utf-32-le",
-    codecs.BOM_UTF32_BE: "utf-32-be",
-    codecs.BOM_UTF16_LE: "utf-16-le",
-    codecs.BOM_UTF16_BE: "utf-16-be",
-}
 
 
 class Template(NamedTuple):
@@ -38,9 +32,7 @@ class Template(NamedTuple):
     @classmethod
     def read(cls, path: Path) -> "Template":
         data = path.read_bytes()
-        marked = (name for mark, name in _WIDE.items() if data.startswith(mark))
-        unmarked = {0: "utf-16-be", 1: "utf-16-le"}.get(data.find(b"\0"))
-        encoding = next(marked, unmarked)
+        encoding = wide_encoding(data)
         if encoding is None or not _is_text(data, encoding):
             return cls(path.name, data.decode("utf-8", "surrogateescape"))
         return cls(path.name, data.decode(encoding), encoding)

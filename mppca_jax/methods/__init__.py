@@ -22,7 +22,7 @@ from ._base import (
     first_status as first_status,
 )
 from ._fitting import public as public
-from ._records import Predicted as Predicted, nan_margin as nan_margin
+from ._records import nan_margin as nan_margin
 from ._tally import Tally as Tally, log_prior as log_prior
 
 __all__ = [

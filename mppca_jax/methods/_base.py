@@ -14,7 +14,8 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from .. import _checks
 from .._status import Status
 from ..proposals import GMM, MPPCA
-from ._records import Failures, History, Predicted
+from ..surrogates import Predicted
+from ._records import Failures, History
 
 # Reverse-mode differentiation takes about three times the work of the function itself.
 GRADIENT_PRICE = 3
@@ -53,6 +54,17 @@ class Plan:
     def budget(self) -> int:
         """The most evaluations that the driver allows."""
         return self.batch_size * self.max_batches
+
+    @property
+    def _target(self) -> Array:
+        """`target_cov`, or 0 for none. Steps that many runs share get it in this form."""
+        return jnp.asarray(0 if self.target_cov is None else self.target_cov, float)
+
+    def _is_met(self, cov: Array) -> Array:
+        return (self._target > 0) & (cov <= self._target)
+
+    def _is_missed(self, cov: Array) -> Array:
+        return (self._target > 0) & (cov > self._target)
 
 
 class Batch(eqx.Module):
@@ -217,6 +229,14 @@ class Method(eqx.Module):
     def _next(self, plan: Plan, state: Any) -> Array | int:
         """The index of the step to take now."""
         return 0
+
+    def _usual_steps(self, plan: Plan) -> list[int]:
+        """The indices of the steps that nearly every run takes, to be compiled ahead."""
+        return [0]
+
+    def _shape_of(self, plan: Plan) -> Plan | None:
+        """A plan that sizes the state for many budgets, if the steps take the limits as arrays."""
+        return None
 
     @property
     def _wants_gradients(self) -> bool:

@@ -16,8 +16,8 @@ from .._status import MISSED_SHARE
 from ._base import Plan
 
 LEVEL, PROBE, RECALL, FINAL, CHAINS, STOPPED = range(6)
-# The share of the budget within which each may happen.
-_REACHING, _REFINING, _DIFFERENTIATING = 0.8, 0.67, 0.4
+# The percentage of the budget within which each may happen.
+_REACHING, _REFINING, _DIFFERENTIATING = 80, 67, 40
 # Below these variances, another level and another batch of gradients have little left to gain.
 _WORTH_A_LEVEL, _WORTH_GRADIENTS = 1.0, 8.0
 # The rounds that planes get to reach failure. One that stops short of 0 counts half.
@@ -121,17 +121,17 @@ class Course(eqx.Module):
         factor = jnp.where(self.settled > 1, factor, jnp.where(self.level > 1, 0, 1))
         return jnp.where(self.purpose == LEVEL, jnp.nan_to_num(factor), 1)
 
-    def affords(self, limits: Limits, share: float) -> Array:
-        """Whether one more batch fits in this share of the budget, and leaves a final one."""
+    def affords(self, limits: Limits, percent: int) -> Array:
+        """Whether one more batch fits in this part of the budget, and leaves a final one."""
         size, budget = limits.plan.batch_size, limits.plan.budget
-        fits = self.spent <= min(int(share * budget), budget - size) - size
+        part = budget // 100 * percent + budget % 100 * percent // 100  # which cannot overflow
+        fits = self.spent <= jnp.minimum(part, budget - size) - size
         return fits & (self.level < limits.max_levels)
 
     def _batches_left(self, plan: Plan, variance: Array) -> Array:
         left = (plan.budget - self.spent).astype(float) / plan.batch_size
-        if plan.target_cov is None:
-            return left
-        return jnp.minimum(left, variance / plan.target_cov**2 / plan.batch_size)
+        needed = variance / plan._target**2 / plan.batch_size
+        return jnp.where(plan._target > 0, jnp.minimum(left, needed), left)
 
     def after(self, limits: Limits, read: Reading) -> Self:
         """Note a batch, and decide whether it gives planes."""
@@ -203,8 +203,8 @@ class Course(eqx.Module):
         chains = hopeless | (judged & (found.doubt > MISSED_SHARE) & found.recalled)
         rules = [
             (found.on_trial & self.affords(limits, _REACHING), LEVEL),
-            (found.probe_owed & (found.arrived | lost) & self.affords(limits, 1), PROBE),
-            (recalls & self.affords(limits, 1), RECALL),
+            (found.probe_owed & (found.arrived | lost) & self.affords(limits, 100), PROBE),
+            (recalls & self.affords(limits, 100), RECALL),
             (chains & limits.has_chains & self.affords(limits, _REFINING), CHAINS),
             (empty, STOPPED),
             (going_down | refines, LEVEL),

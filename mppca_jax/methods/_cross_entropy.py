@@ -26,12 +26,15 @@ from ._base import (
 )
 from ._course import CHAINS, FINAL, STOPPED, Limits
 from ._fallback import Fallback
-from ._stages import REVIEW, Stages
+from ._stages import FIT, MOVE, PROJECT, REVIEW, Stages
 from ._state import State
 from ._tangents import most_planes
 from ._tracks import MAX_TRACKS
 
 _LEAST_BATCH = 40
+# Larger batches come in few sizes, so that budgets of like size share their compiled steps. These
+# are sixteenths of 10,000, 15,000, 20,000, 30,000 and so on.
+_LADDER = [size * 2**power for power in range(6) for size in (624, 936)]
 _MOST_SLOPES = 2048
 
 
@@ -72,12 +75,15 @@ class CrossEntropy(_fitting.MixtureMethod):
         _checks.one_of("gradients", self.gradients, [True, False])
 
     def schedule(self, dim: int, max_evaluations: int | None, multiple: int) -> tuple[int, int]:
+        most = min(max(50 * dim, 5000), 25_000, 5e7 / dim)
         if max_evaluations is None:
-            wanted = max(25 * dim, 2000)
+            size = batch_within(None, max(min(max(25 * dim, 2000), most), _LEAST_BATCH), multiple)
+        elif rungs := [size for size in _LADDER if size <= min(max_evaluations / 14, most)]:
+            size = batch_within(None, max(rungs), multiple)
         else:
-            wanted = min(max_evaluations / 16, max(50 * dim, 5000))
-        wanted = max(min(wanted, 25_000, 5e7 / dim), _LEAST_BATCH)
-        size = self.num_samples or batch_within(max_evaluations, wanted, multiple, 0.005)
+            wanted = max(min(max_evaluations / 16, most), _LEAST_BATCH)
+            size = batch_within(max_evaluations, wanted, multiple, 0.005)
+        size = self.num_samples or size
         require_budget(self, max_evaluations, 2 * size)
         return size, max_evaluations or max(200_000, 40 * size)
 
@@ -131,6 +137,19 @@ class CrossEntropy(_fitting.MixtureMethod):
         if not self._takes_own_steps:
             return 0
         return jnp.argmax(jnp.array(list(self._stages(plan).steps())) == state.step)
+
+    def _usual_steps(self, plan: Plan) -> list[int]:
+        stages = self._stages(plan)
+        # Exact planes make a fit needless.
+        rare = (PROJECT, MOVE, REVIEW, *[FIT] * bool(stages.num_gradients + stages.num_regressed))
+        return [index for index, step in enumerate(stages.steps()) if step not in rare]
+
+    def _shape_of(self, plan: Plan) -> Plan | None:
+        batches = plan.max_batches
+        if plan.batch_size >= _LADDER[0]:
+            batches = _starting.roomy(plan, self.max_levels)
+        shape = dataclasses.replace(plan, max_batches=batches, target_cov=None)
+        return shape if type(self) is CrossEntropy else None
 
     def working_size(self, plan: Plan) -> int:
         stages = self._stages(plan)

@@ -119,7 +119,7 @@ class MixtureMethod(Method):
     def _enough(self, plan: Plan, tally: Tally) -> Array:
         """Whether the final samples can stop."""
         if self.final_samples is None:
-            return tally.meets(plan.target_cov)
+            return tally.meets(plan)
         return tally.num_samples >= self.final_samples
 
 

@@ -63,7 +63,7 @@ class MonteCarlo(Method):
     def done(self, plan: Plan, state: MonteCarloState) -> Array:
         tally = state.tally
         always_fails = (tally.sums[0, 0] == tally.num_samples) & (tally.num_samples >= 100)
-        return state.hopeless | always_fails | tally.meets(plan.target_cov)
+        return state.hopeless | always_fails | tally.meets(plan)
 
     def finish(self, plan: Plan, state: MonteCarloState) -> Outcome:
         spent = state.tally.num_batches * plan.batch_size

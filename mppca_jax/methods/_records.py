@@ -162,20 +162,6 @@ class Failures(eqx.Module):
         )
 
 
-class Predicted(eqx.Module):
-    """Weighted samples that a surrogate has judged, and that nobody has simulated.
-
-    Attributes:
-        margin: the index of each sample's least margin.
-        costs: that margin's prediction, and the same two standard deviations lower and higher.
-    """
-
-    x: Float[Array, "n dim"]
-    log_weights: Float[Array, " n"]
-    margin: Int[Array, " n"]
-    costs: Float[Array, "n 3"]
-
-
 def _with_row(table: Array, index: Array, row: Array) -> Array:
     """`table.at[index].set(row)` without its bounds checks: beyond the end is the last row."""
     return lax.dynamic_update_index_in_dim(table, row, index, 0, allow_negative_indices=False)

@@ -8,7 +8,7 @@ from .._numerics import select
 from .._status import Status
 from ..proposals import GMM, MPPCA
 from . import _warm_start
-from ._base import Batch, Outcome, first_status
+from ._base import Batch, Outcome, Plan, first_status
 from ._components import Components
 from ._course import FINAL, Course
 from ._fitting import PRIOR_SHARE
@@ -25,8 +25,14 @@ from ._witnesses import Witnesses
 _WARM_PRIOR_SHARE = 0.3
 # Rows of the history beyond the levels: for final batches, and as many again for chains.
 _SPARE_ROWS = 8
-# An estimate in doubt is given up only if the run is within this share of its budget.
-_STARTING_OVER = 0.6
+_USUAL_ROWS = 48
+# An estimate in doubt is given up only if the run is within this percentage of its budget.
+_STARTING_OVER = 60
+
+
+def roomy(plan: Plan, max_levels: int) -> int:
+    """The batches for which the tables are sized: the same for all usual budgets."""
+    return min(max(plan.max_batches, _USUAL_ROWS), max(max_levels + _SPARE_ROWS, _USUAL_ROWS))
 
 
 def fresh(stages: Stages, prior: MPPCA | GMM) -> State:

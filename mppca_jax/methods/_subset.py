@@ -212,7 +212,7 @@ class SubsetSimulation(Method):
         stops = state.check.contradicts | (~found & (pool.count >= _MAX_EMPTY_PASSES))
         stops |= (pool.count == 1) & (descent.level == 0) & jnp.all(state.chains.costs <= 0)
         if plan.target_cov is not None:
-            stops |= (_covs(pool)[0] <= plan.target_cov) & (pool.families >= _LEAST_FAMILIES)
+            stops |= plan._is_met(_covs(pool)[0]) & (pool.families >= _LEAST_FAMILIES)
         # Leave a level to spare, since the next pass may need one more than this one.
         needed = self._length * (descent.level + jnp.where(descent.level > 0, 2, 1))
         repeats = (
@@ -245,7 +245,7 @@ class SubsetSimulation(Method):
             (state.check.contradicts, Status.MISSED_MODE),
             (state.check.is_in_doubt, Status.NOT_CONVERGED),
             (pool.families < _LEAST_FAMILIES, Status.TOO_FEW_FAILURES),
-            (covs[0] > (plan.target_cov or jnp.inf), Status.TARGET_NOT_REACHED),
+            (plan._is_missed(covs[0]), Status.TARGET_NOT_REACHED),
         )
         return Outcome(
             log_probabilities[0],

@@ -15,7 +15,7 @@ from .._numerics import divide
 from ..proposals import MPPCA
 from ..surrogates import MOST_PACED, Course, State, advance, enough_for_a_target
 from ._base import SURROGATE, Batch, Method, Outcome, Plan, Step, Think, require_budget
-from ._records import Failures, History, Predicted, nan_margin, safe_but_for_nans
+from ._records import Failures, History, nan_margin, safe_but_for_nans
 
 # Each batch costs a fit of the model. Six are the fewest with every stage.
 _BATCHES, _LEAST_BATCHES = 20, 6
@@ -109,7 +109,7 @@ class Surrogate(Method):
             history=_history(plan, state),
             failures=_failures(state),
             route=SURROGATE,
-            predicted=Predicted(*state.population),
+            predicted=state.population,
         )
 
 

@@ -166,10 +166,10 @@ class Tally(eqx.Module):
         variance = divide(1, self.effective_sizes) - divide(self._counts[1], self.num_samples**2)
         return jnp.where(self.sums[0] > 0, jnp.sqrt(jnp.maximum(variance, 0)), jnp.inf)
 
-    def meets(self, target_cov: float | None) -> Bool[Array, ""]:
-        if target_cov is None:
+    def meets(self, plan: Plan) -> Bool[Array, ""]:
+        if plan.target_cov is None:
             return jnp.bool_(False)
-        return (self._tail()[1] <= target_cov) & (self.effective_sizes[0] >= LEAST_EFFECTIVE_SIZE)
+        return plan._is_met(self._tail()[1]) & (self.effective_sizes[0] >= LEAST_EFFECTIVE_SIZE)
 
     def _tail(self) -> tuple[Array, Array]:
         """The weights' Pareto shape k, and the coefficient of variation widened for the tail.
@@ -226,7 +226,6 @@ class Tally(eqx.Module):
         """
         empty = self.sums[0, 0] == 0
         size, (shape, cov) = self.effective_sizes[0], self._tail()
-        target = jnp.inf if plan.target_cov is None else plan.target_cov
         status = first_status(
             (unresolved == Status.NOT_CONVERGED.value, Status.NOT_CONVERGED),
             (empty & jnp.logical_not(saw_failure), Status.NO_FAILURE_FOUND),
@@ -237,7 +236,7 @@ class Tally(eqx.Module):
                 (shape > _HEAVY_PARETO_K) & (_NOTABLE_SHARE * self.sums[0, 0] < 1),
                 Status.HEAVY_TAILS,
             ),
-            (cov > target, Status.TARGET_NOT_REACHED),
+            (plan._is_missed(cov), Status.TARGET_NOT_REACHED),
         )
         return Outcome(
             self.log_probabilities[0],

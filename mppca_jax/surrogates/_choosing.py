@@ -20,6 +20,8 @@ def probes(
     `planned` samples on its surface. Any beyond those planned keep to smaller balls too, for modes
     that do not reach so far.
     """
+    if size == 0:
+        return model.x[:0]
     dim, index = model.x.shape[1], min(-scipy.special.ndtri(min(probability, 0.1) / 10), _FARTHEST)
     reach = -scipy.special.ndtri(min(4 / planned, 0.2))
     widest, narrowest = (index * max(share * np.sqrt(dim) / reach, 1.3) for share in (1, 0.35))
@@ -45,6 +47,8 @@ def lessons(
     model: Model, candidates: Candidates, rng: np.random.Generator, size: int
 ) -> Int[np.ndarray, " size"]:
     """The candidates that would remove most doubt, each given those before it."""
+    if size == 0:
+        return np.zeros(0, int)
     scores, masses = np.abs(candidates.prediction.score), candidates.masses
     # A model with no doubt left is asked where it would first be wrong.
     band = _nearer(candidates) <= 0.1 * candidates.probability

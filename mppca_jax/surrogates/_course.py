@@ -10,7 +10,7 @@ from . import _choosing, _sampler, _strays, _verdict
 from ._model import Model
 from ._process import ASTONISHING
 from ._sampler import NUM_COMPONENTS, Candidates, Mixture
-from ._state import NUM_KEPT, Forecast, Population, State
+from ._state import NUM_KEPT, Forecast, Predicted, State
 
 # Shares of the paced evaluations: where the start ends, the probes lie, and learning ends.
 _START, _PROBES, _LEARNING = 0.15, (0.25, 0.35), 0.65
@@ -151,7 +151,7 @@ def _with_checks(
     spare = NUM_COMPONENTS - len(proposal.weights)
     return _queued(state, x[rows], np.log(masses / chances)[rows])._replace(
         forecast=forecast,
-        population=Population(*(table[:NUM_KEPT] for table in kept)),
+        population=Predicted(*(table[:NUM_KEPT] for table in kept)),
         proposal=Mixture(
             np.pad(proposal.weights, (0, spare)),
             np.pad(proposal.means, [(0, spare), (0, 0)]),

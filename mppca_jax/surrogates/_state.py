@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import numpy as np
 
 from .._status import Status
@@ -45,8 +46,13 @@ class Forecast(NamedTuple):
     hidden: Any
 
 
-class Population(NamedTuple):
-    """Some candidates, with the index of their least margin and `Prediction.costs`."""
+class Predicted(eqx.Module):
+    """Weighted samples that a surrogate has judged, and that nobody has simulated.
+
+    Attributes:
+        margin: the index of each sample's least margin.
+        costs: that margin's prediction, and the same two standard deviations lower and higher.
+    """
 
     x: Any
     log_weights: Any
@@ -75,7 +81,7 @@ class State(NamedTuple):
     samples: Samples
     forecast: Forecast
     proposal: Mixture
-    population: Population
+    population: Predicted
     verdict: Verdict
     stale: Any
     done: Any
@@ -89,7 +95,7 @@ class State(NamedTuple):
             Samples(np.zeros((rows, dim)), np.ones((rows, num_margins)), per_row, zero, zero),
             Forecast(zero, each, each, np.zeros((rows, columns), bool), per_row, none, none),
             Mixture(*prior, np.ones(NUM_COMPONENTS)),
-            Population(
+            Predicted(
                 np.zeros((NUM_KEPT, dim)),
                 np.full(NUM_KEPT, -np.inf),
                 np.zeros(NUM_KEPT, int),

@@ -1,0 +1,125 @@
+"""The warm time to reach an RMSE, beside peers: python -m benchmarks.to_accuracy [NAME...]
+
+Our default runs under `jit` to that `target_cov`. A side that errs by more has its time scaled up by
+the square-root law, and none is scaled down.
+"""
+
+import os
+import subprocess
+import sys
+import time
+
+import jax
+import numpy as np
+
+import mppca_jax as mj
+from mppca_jax.problems import Branches, Oscillator
+
+from . import many_modes_suite, peer
+from .accuracy import least
+from .common import ROOT, first_release, main
+
+# It gives the seconds and the probability for each seed that it reads.
+WORKER = """
+import sys, time, jax, mppca_jax as mj
+from mppca_jax import problems
+cost = problems.Scalar(getattr(problems, sys.argv[1])(int(sys.argv[2])))
+run = jax.jit(lambda key: mj.estimate(cost, cost.dim, key=key, target_cov=0.01).probability)
+for seed in sys.stdin:
+    key, started = jax.random.key(int(seed)), time.perf_counter()
+    probability = float(run(key))
+    print(time.perf_counter() - started, probability, flush=True)
+"""
+
+
+def race(sides, truth, target, seeds):
+    """Each side maps a seed to its seconds and its probability."""
+    for run in sides.values():
+        run(0)
+    runs, figures = np.array([[run(seed) for run in sides.values()] for seed in range(seeds)]), {}
+    for name, (seconds, found) in zip(sides, runs.transpose(1, 2, 0), strict=True):
+        rmse = float(np.sqrt(np.mean((found / truth - 1) ** 2)))
+        figures[f"{name}_rmse"] = rmse
+        figures[name] = float(np.median(seconds)) * max(rmse / target, 1) ** 2
+    return figures
+
+
+def timed(probability):
+    def run(seed):
+        started = time.perf_counter()
+        found = float(probability(seed))
+        return time.perf_counter() - started, found
+
+    return run
+
+
+def numpy_pendulum(x):
+    angle, rate, most = np.zeros((3, len(x)))
+    for sensor, gust in np.ascontiguousarray(x.T).reshape(-1, 2, len(x)):
+        torque = np.clip(-18 * (angle + 0.06 * sensor) - 5 * rate, -3, 3)
+        rate = rate + 0.05 * (10 * np.sin(angle) + torque + 1.28 * gust)
+        angle = angle + 0.05 * rate
+        most = np.maximum(most, np.abs(angle))
+    return np.pi / 4 - most
+
+
+def numpy_duffing(x):
+    u, v, most = np.zeros((3, len(x)))
+    for noise in np.ascontiguousarray(x.T):
+        v = v + 0.05 * (-0.2 * v - u - 0.5 * u * u * u) + 0.02**0.5 * noise
+        u = u + 0.05 * v
+        most = np.maximum(most, np.abs(u))
+    return 2.55 - most
+
+
+def against_subset_simulation(name, numpy_cost):
+    dim, margins, truth, _ = many_modes_suite.PROBLEMS[name]
+    cost, x = least(margins), np.random.default_rng(0).normal(size=(5, dim))
+    np.testing.assert_allclose(numpy_cost(x), jax.vmap(cost)(x.astype(np.float32)), atol=1e-4)
+
+    def ours(**options):
+        run = jax.jit(lambda key: mj.estimate(cost, dim, key=key, **options).probability)
+        return timed(lambda seed: run(jax.random.key(seed)))
+
+    def theirs(seed):
+        return peer.subset_sampling(numpy_cost, dim, seed, 5000)[0].getProbabilityEstimate()
+
+    sides = {
+        "ours": ours(target_cov=0.03),
+        "subset": ours(method=mj.SubsetSimulation(), max_evaluations=160_000),
+        "openturns": timed(theirs),
+    }
+    return race(sides, truth, 0.03, 20)
+
+
+def against_first_release(problem):
+    def start(package):
+        command = [sys.executable, "-c", WORKER, type(problem).__name__, str(problem.dim)]
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "bufsize": 1}
+        return subprocess.Popen(
+            command, cwd=package, env=os.environ | {"PYTHONPATH": package}, **pipes
+        )
+
+    def side(worker):
+        def run(seed):
+            print(seed, file=worker.stdin, flush=True)
+            return tuple(map(float, worker.stdout.readline().split()))
+
+        return run
+
+    with first_release() as folder, start(ROOT) as new, start(folder) as old:
+        sides = {"ours": side(new), "first_release": side(old)}
+        return race(sides, problem.reference_probability, 0.01, 40)
+
+
+MEASUREMENTS = {
+    "pendulum_d200": lambda: against_subset_simulation("pendulum_d200", numpy_pendulum),
+    "duffing_passage_d400": lambda: against_subset_simulation(
+        "duffing_passage_d400", numpy_duffing
+    ),
+    "Branches 40": lambda: against_first_release(Branches(40)),
+    "Oscillator 200": lambda: against_first_release(Oscillator(200)),
+}
+
+if __name__ == "__main__":
+    main("to_accuracy.json", MEASUREMENTS)

@@ -1,0 +1,194 @@
+"""The compiled steps of one kind of run: from memory, from disk, or made several at a time."""
+
+import contextlib
+import functools
+import pickle
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from .. import _checks
+from . import _cache
+
+# Together these halve the time that a CPU takes to compile. An XLA that lacks one goes without it.
+_QUICK: dict[str, Any] = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+}
+# Under these settings a function must go through `jit`.
+_DEBUGGING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs", "jax_debug_key_reuse")
+
+
+class Function(NamedTuple):
+    """A function of our own, and how to compile it.
+
+    Attributes:
+        heavy: it takes enough of a run's time to be worth optimising.
+        donates: it may overwrite its first argument.
+    """
+
+    call: Callable[..., Any]
+    heavy: bool = False
+    donates: bool = False
+
+
+def plainly(function: Function, first: Any, *rest: Any) -> Any:
+    """Through `jit`, for a run that holds the user's code or is not on the default device."""
+    return _jitted(function)(rest, first)
+
+
+@functools.cache
+def _jitted(function: Function) -> Callable[..., Any]:
+    @functools.wraps(function.call)
+    def call(rest: tuple[Any, ...], first: Any) -> Any:
+        return function.call(first, *rest)
+
+    return eqx.filter_jit(call, donate="all-except-first" if function.donates else "none")
+
+
+class Programs:
+    """Calls functions whose code is all ours, on one device and under one set of JAX's settings."""
+
+    def __init__(self, device: Any, settings: str) -> None:
+        self._device, self._settings = device, settings
+        self._known: dict[Any, Future] = {}
+        self.prepared: set[Any] = set()
+
+    def has(self, function: Function, *arguments: Any) -> bool:
+        leaves, structure = jax.tree.flatten(arguments)
+        return (function, structure, tuple(map(_kind, leaves))) in self._known
+
+    def prepare(self, function: Function, *arguments: Any) -> None:
+        """Start to load or compile, while the caller goes on. Shapes may stand for arrays."""
+        self._started(function, arguments)
+
+    def __call__(self, function: Function, *arguments: Any) -> Any:
+        signature, future, arrays = self._started(function, arguments)
+        if future.exception():  # a stored step that does not load
+            future = self._known[signature] = self._compiling(*signature)
+        return future.result()(*arrays)
+
+    def placed(self, array: Any) -> Any:
+        """A cost may answer from another device."""
+        elsewhere = isinstance(array, jax.Array) and array.devices() != {self._device}
+        return np.asarray(array) if elsewhere else array
+
+    def _started(self, function: Function, arguments: tuple[Any, ...]) -> tuple[Any, Future, list]:
+        leaves, structure = jax.tree.flatten(arguments)
+        kinds = tuple(map(_kind, leaves))
+        if (future := self._known.get(signature := (function, structure, kinds))) is None:
+            if (content := _cache.read(self._path(*signature))) is None:
+                future = self._compiling(*signature)
+            else:
+                future = _meanwhile(_loaded, content, self._device)
+            self._known[signature] = future
+        arrays = [leaf for leaf, kind in zip(leaves, kinds, strict=True) if type(kind) is tuple]
+        return signature, future, arrays
+
+    def _path(self, function: Function, structure: Any, kinds: tuple[Any, ...]) -> Path | None:
+        device, name = self._device, function.call.__name__
+        where = device.id, device.device_kind, device.client.platform_version
+        return _cache.path_of(repr((name, structure, kinds, where, self._settings)))
+
+    def _compiling(self, function: Function, structure: Any, kinds: tuple[Any, ...]) -> Future:
+        def flat(*arrays: Any) -> Any:
+            given = iter(arrays)
+            leaves = [next(given) if isinstance(kind, tuple) else kind for kind in kinds]
+            return function.call(*jax.tree.unflatten(structure, leaves))
+
+        flat.__name__ = function.call.__name__
+        arrays = (kind for kind in kinds if isinstance(kind, tuple))
+        shapes = [jax.ShapeDtypeStruct(*kind[:2], weak_type=kind[2]) for kind in arrays]
+        donated = range(structure.children()[0].num_leaves if function.donates else 0)
+        lowered = jax.jit(flat, donate_argnums=tuple(donated)).lower(*shapes)
+        options = _options(function) if self._device.platform == "cpu" else {}
+        return _meanwhile(_compiled, lowered, options, self._path(function, structure, kinds))
+
+
+def _kind(leaf: Any) -> Any:
+    """An array as a tuple, which no leaf is; anything else as it is."""
+    if hasattr(leaf, "shape"):
+        return leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)
+    return leaf
+
+
+def programs_for(tree: Any) -> Programs | None:
+    """The programs for a run of this method, key and start; or None if it must go through `jit`."""
+    settings = jax.config.values
+    if _checks.is_tracing() or any(settings.get(name) for name in _DEBUGGING):
+        return None
+    (device,) = jax.device_put(np.float32(0)).devices()
+    if any(
+        leaf.devices() != {device} for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)
+    ):
+        return None
+    idle = ("_cache", "_log_", "logging", "default_device")
+    kept = sorted(item for item in settings.items() if not any(word in item[0] for word in idle))
+    return _programs(device, repr(kept)) if _is_ours(jax.tree.structure(tree)) else None
+
+
+def _is_ours(structure: Any) -> bool:
+    kind = (structure.node_data() or [tuple])[0]
+    known = kind in (tuple, type(None)) or kind.__module__.startswith("mppca_jax.")
+    return known and all(map(_is_ours, structure.children()))
+
+
+_programs = functools.cache(Programs)
+forget = _programs.cache_clear
+
+
+def _options(function: Function) -> dict[str, Any]:
+    optimised = function.heavy and not jax.config.values["jax_disable_most_optimizations"]
+    return _QUICK | {
+        "xla_backend_optimization_level": 2 * optimised,
+        "xla_cpu_parallel_codegen_split_count": min(_checks.count_cores(), 8),
+    }
+
+
+def _meanwhile(function: Callable[..., Any], *arguments: Any) -> Future:
+    def work(x64: bool) -> Any:
+        with jax.enable_x64(x64):  # which is set for each thread
+            return function(*arguments)
+
+    thread = ThreadPoolExecutor(1)
+    future = thread.submit(work, jax.config.values["jax_enable_x64"])
+    thread.shutdown(wait=False)
+    return future
+
+
+def _compiled(lowered: Any, options: dict[str, Any], path: Path | None) -> Any:
+    from jax.experimental import serialize_executable
+
+    try:
+        compiled = lowered.compile(options)
+    except jax.errors.JaxRuntimeError as error:
+        known = {name: value for name, value in options.items() if name not in str(error)}
+        if known == options:
+            raise
+        return _compiled(lowered, known, path)
+    if path is not None:
+        with contextlib.suppress(Exception):  # not every backend can store its programs
+            code, given, returned = serialize_executable.serialize(compiled)
+            # Equinox's modules survive pickling, and their structures do not.
+            example = jax.tree.unflatten(returned, [0] * returned.num_leaves)
+            _cache.write(path, pickle.dumps((code, given, example)))
+    return compiled
+
+
+def _loaded(content: bytes, device: Any) -> Any:
+    from jax.experimental import serialize_executable
+
+    code, given, example = pickle.loads(content)
+    if b"lapack_" in code:
+        # JAX finds LAPACK's routines only when it lowers one. Until then a call would crash.
+        jax.jit(jax.lax.linalg.cholesky).trace(np.eye(2, dtype=np.float32)).lower(
+            lowering_platforms=("cpu",)
+        )
+    return serialize_executable.deserialize_and_load(
+        code, given, jax.tree.structure(example), backend=device.client, execution_devices=[device]
+    )
