@@ -26,7 +26,8 @@ def call(limit, budget):
     cost = lambda x: limit - abs(x.sum()) / 10
     str(mj.estimate(cost, 100, key=jax.random.key(0), max_evaluations=budget))
     return time.perf_counter() - started
-print(json.dumps({"first": call(3.5, None), "edited": call(3.6, None), "budget": call(3.6, 45_000)}))
+first, edited, budget = call(3.5, None), call(3.6, None), call(3.6, 45_000)
+print(json.dumps({"first": first, "edited": edited, "budget": budget}))
 """
 
 

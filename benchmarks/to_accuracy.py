@@ -1,7 +1,7 @@
 """The warm time to reach an RMSE, beside peers: python -m benchmarks.to_accuracy [NAME...]
 
-Our default runs under `jit` to that `target_cov`. A side that errs by more has its time scaled up by
-the square-root law, and none is scaled down.
+Our side runs under `jit`. A side that errs by more than the target has its time scaled up by the
+square-root law, and none is scaled down. Of a side's budgets, the quickest counts.
 """
 
 import os
@@ -19,29 +19,34 @@ from . import many_modes_suite, peer
 from .accuracy import least
 from .common import ROOT, first_release, main
 
-# It gives the seconds and the probability for each seed that it reads.
+BUDGETS = (10_000, 20_000, 40_000)
+# For each budget and seed that it reads, it gives the seconds and the probability.
 WORKER = """
 import sys, time, jax, mppca_jax as mj
 from mppca_jax import problems
 cost = problems.Scalar(getattr(problems, sys.argv[1])(int(sys.argv[2])))
-run = jax.jit(lambda key: mj.estimate(cost, cost.dim, key=key, target_cov=0.01).probability)
-for seed in sys.stdin:
-    key, started = jax.random.key(int(seed)), time.perf_counter()
-    probability = float(run(key))
+def run(budget, key):
+    return mj.estimate(cost, cost.dim, key=key, max_evaluations=budget).probability
+run = jax.jit(run, static_argnums=0)
+for line in sys.stdin:
+    budget, seed = map(int, line.split())
+    key, started = jax.random.key(seed), time.perf_counter()
+    probability = float(run(budget, key))
     print(time.perf_counter() - started, probability, flush=True)
 """
 
 
 def race(sides, truth, target, seeds):
-    """Each side maps a seed to its seconds and its probability."""
+    """For each name and budget, a function from a seed to its seconds and its probability."""
     for run in sides.values():
         run(0)
-    runs, figures = np.array([[run(seed) for run in sides.values()] for seed in range(seeds)]), {}
-    for name, (seconds, found) in zip(sides, runs.transpose(1, 2, 0), strict=True):
+    runs, best = np.array([[run(seed) for run in sides.values()] for seed in range(seeds)]), {}
+    for (name, budget), (seconds, found) in zip(sides, runs.transpose(1, 2, 0), strict=True):
         rmse = float(np.sqrt(np.mean((found / truth - 1) ** 2)))
-        figures[f"{name}_rmse"] = rmse
-        figures[name] = float(np.median(seconds)) * max(rmse / target, 1) ** 2
-    return figures
+        scaled = float(np.median(seconds)) * max(rmse / target, 1) ** 2
+        if name not in best or scaled < best[name]["seconds"]:
+            best[name] = {"seconds": scaled, "rmse": rmse, "budget": budget}
+    return best
 
 
 def timed(probability):
@@ -85,9 +90,9 @@ def against_subset_simulation(name, numpy_cost):
         return peer.subset_sampling(numpy_cost, dim, seed, 5000)[0].getProbabilityEstimate()
 
     sides = {
-        "ours": ours(target_cov=0.03),
-        "subset": ours(method=mj.SubsetSimulation(), max_evaluations=160_000),
-        "openturns": timed(theirs),
+        **{("ours", budget): ours(max_evaluations=budget) for budget in BUDGETS[:2]},
+        ("subset", 160_000): ours(method=mj.SubsetSimulation(), max_evaluations=160_000),
+        ("openturns", 20_000): timed(theirs),
     }
     return race(sides, truth, 0.03, 20)
 
@@ -100,16 +105,17 @@ def against_first_release(problem):
             command, cwd=package, env=os.environ | {"PYTHONPATH": package}, **pipes
         )
 
-    def side(worker):
+    def side(worker, budget):
         def run(seed):
-            print(seed, file=worker.stdin, flush=True)
+            print(budget, seed, file=worker.stdin, flush=True)
             return tuple(map(float, worker.stdout.readline().split()))
 
         return run
 
     with first_release() as folder, start(ROOT) as new, start(folder) as old:
-        sides = {"ours": side(new), "first_release": side(old)}
-        return race(sides, problem.reference_probability, 0.01, 40)
+        workers = {"ours": new, "first_release": old}
+        sides = {(name, n): side(workers[name], n) for name in workers for n in BUDGETS}
+        return race(sides, problem.reference_probability, 0.01, 30)
 
 
 MEASUREMENTS = {

@@ -1,6 +1,9 @@
 import os
 import tempfile
 
+# The tests' own workers fill the cores, and idle BLAS threads would spin on them.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
@@ -12,6 +15,9 @@ os.environ["MPLBACKEND"] = "agg"
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     _cache = tempfile.TemporaryDirectory(prefix="mppca_jax-tests-")
     os.environ["JAX_COMPILATION_CACHE_DIR"] = _cache.name
+os.environ.setdefault(
+    "MPPCA_JAX_CACHE", os.path.join(os.environ["JAX_COMPILATION_CACHE_DIR"], "steps")
+)
 jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
 # That time falls by a third without LLVM's optimiser. Long runs get it back by `helpers.optimized`.
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"

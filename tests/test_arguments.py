@@ -27,7 +27,7 @@ METHODS = [mj.CrossEntropy, mj.SequentialIS, mj.SubsetSimulation, mj.MonteCarlo]
         (lambda u: 3 - math.exp(u[0]), "cannot trace"),
         (lambda u: 1.0 if u[0] > 0 else 0.0, "cannot trace"),
         (lambda u: None, "NoneType"),
-        (lambda u: {"a": u[0]}, "dict"),
+        (lambda u: {"a": u[0], "b": "text"}, "b"),
         (lambda u: u[:0], "no margins"),
         (lambda u: jnp.fft.fft(u), "real number"),
         (3.0, "cost must be a function"),

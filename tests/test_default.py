@@ -120,13 +120,17 @@ def test_checkpoint_of_a_run_with_gradients(tmp_path):
     assert mj.load(tmp_path / "run").result().num_gradients == result.num_gradients
 
 
-def test_edited_cost_compiles_nothing_of_the_method(caplog):
+def test_edited_cost_and_like_limits_compile_nothing_of_the_method(caplog):
     by_route("gradient planes")
     with jax.log_compiles():
         run(lambda u: least(u) + 0.125)
+        with optimized():
+            limits = {"max_evaluations": BUDGET + 1500, "target_cov": 0.9}
+            early = mj.estimate(least, DIM, key=jax.random.key(0), **limits)
     compiled = {r.getMessage().split()[4] for r in caplog.records if "XLA compil" in r.getMessage()}
     assert {"jit(evaluate)", "jit(slopes)"} <= compiled
-    assert not compiled & {"jit(_take)", "jit(propose)", "jit(start)", "jit(outcome_of)"}
+    assert not compiled & {"jit(take)", "jit(propose)", "jit(start)", "jit(outcome)"}
+    assert early.ok and early.num_evaluations < by_route("gradient planes").num_evaluations
 
 
 def plane(u):

@@ -44,10 +44,10 @@ def plainly(function: Function, first: Any, *rest: Any) -> Any:
 
 @functools.cache
 def _jitted(function: Function) -> Callable[..., Any]:
-    @functools.wraps(function.call)
     def call(rest: tuple[Any, ...], first: Any) -> Any:
         return function.call(first, *rest)
 
+    call.__name__ = function.call.__name__
     return eqx.filter_jit(call, donate="all-except-first" if function.donates else "none")
 
 

@@ -102,6 +102,9 @@ def _lift(graph: Graph, value: Any, aval: Any) -> np.ndarray:
 def _by_rule(graph: Graph, equation: Any, operands: list[np.ndarray]) -> Any:
     """The nodes of the equation's one result, or None if no rule covers it."""
     name, params = equation.primitive.name, equation.params
+    if name == "iota":
+        aval = equation.outvars[0].aval
+        return _lift(graph, np.indices(aval.shape)[params["dimension"]], aval)
     if equation.primitive.multiple_results or not operands:
         return None
     first, aval = operands[0], equation.outvars[0].aval
