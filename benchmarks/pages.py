@@ -23,6 +23,10 @@ def cases(*names):
     }
 
 
+def on_one_version(name):
+    return {row: next(iter(versions.values())) for row, versions in read(name).items()}
+
+
 def number(value, specification):
     return (
         "-"
@@ -73,7 +77,7 @@ def pages():
         "ours": cases("ours"),
         "published": published(),
         "speed": read("speed"),
-        "scale": {name: next(iter(versions.values())) for name, versions in read("scale").items()},
+        **{name: on_one_version(name) for name in ("scale", "startup", "to_accuracy")},
         "environment": read("accuracy_small")["environment"],
     }
     return {

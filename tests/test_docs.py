@@ -84,6 +84,7 @@ def test_python_samples_run(page, tmp_path, monkeypatch):
     assert names["result"].ok
     if page.name == "README.md":
         assert_holds(names["result"], 2 * stats.norm.sf(3.5))
+        assert names["mast"].ok and names["beam"].ok
 
 
 def test_config_samples_are_valid(tmp_path):

@@ -24,8 +24,14 @@ def test_import_leaves_out_what_an_estimate_may_not_need():
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
     monkeypatch.setenv(_cache.SWITCH, str(tmp_path / "steps"))
-    monkeypatch.setattr(_programs, "_programs", _programs.Programs)  # nothing stays in memory
-    return tmp_path / "steps"
+    monkeypatch.setattr(
+        _programs, "_programs", _programs._programs.__wrapped__
+    )  # nothing stays in memory
+    setting = "jax_persistent_cache_min_compile_time_secs"  # nor gets into JAX's own cache
+    before = jax.config.values[setting]
+    jax.config.update(setting, 1e9)
+    yield tmp_path / "steps"
+    jax.config.update(setting, before)
 
 
 @pytest.fixture
@@ -37,7 +43,7 @@ def run(folder, caplog):
         with jax.log_compiles():
             method = method or mj.MonteCarlo()
             result = mj.estimate(
-                Plane(0.5), 2, key=jax.random.key(0), method=method, max_evaluations=800
+                Plane(0.5), 2, key=jax.random.key(0), method=method, max_evaluations=808
             )
         return result, sum(r.getMessage().startswith("Compiling jit(take)") for r in caplog.records)
 
@@ -104,16 +110,22 @@ def test_the_least_recently_used_steps_go_and_other_files_stay(folder, monkeypat
 
 
 def test_a_later_process_factorises_with_stored_steps(tmp_path):
+    """Folder b gets no step, since JAX's own cache has it by then, and hands it on damaged."""
     code = """if True:
         import jax, numpy as np
         from mppca_jax.driver._programs import Function, programs_for
         def factor(matrix):
             print("traced")
-            return jax.numpy.linalg.qr(matrix)[1]
-        print(abs(programs_for(())(Function(factor), 3 * np.eye(2, dtype="f4"))[0, 0]))
+            return abs(jax.numpy.linalg.qr(matrix)[1])
+        print(programs_for(())(Function(factor), 3 * np.eye(2, dtype="f4")).tolist()[0][0])
     """
-    outputs = [finish(start_python("-c", code, MPPCA_JAX_CACHE=str(tmp_path))) for _ in range(2)]
-    assert [output.split() for output in outputs] == [["traced", "3.0"], ["3.0"]]
+
+    def run(folder):
+        settings = {"JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+        settings[_cache.SWITCH] = str(tmp_path / folder)
+        return finish(start_python("-c", code, **settings)).split()
+
+    assert [run(folder) for folder in "abba"] == [["traced", "3.0"]] * 3 + [["3.0"]]
 
 
 @given(budget=st.integers(80, 10**7), dim=st.integers(1, 5000), multiple=st.sampled_from([8, 24]))

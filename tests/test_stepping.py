@@ -21,12 +21,15 @@ STEPS = {
     ),
     "power": lambda s, u: (1 + s**2) ** -1.7 + jnp.where(jnp.any(u > 0), s[::-1], 0.0),
     "no rule": lambda s, u: jnp.cumsum(jnp.sort(s)).at[1].set(u[0]) * 0.2,
+    "applied in place": lambda s, u: s.at[2].apply(jnp.sin) + u[0],
     "control flow": lambda s, u: jax.lax.cond(u[0] > 0, jnp.tanh, jnp.cos, s),
     "solve": lambda s, u: jnp.linalg.solve(3 * jnp.eye(4) + jnp.outer(s, s), s + u[1]),
     "custom derivative": lambda s, u: jax.nn.relu(s - u[0]),
     "large": lambda s, u: jnp.mean(jnp.sin(s[:, None] * jnp.arange(600.0) / 600), axis=1) + u[0],
     "random": lambda s, u: 0.5 * s + jax.random.normal(jax.random.key(0), (4,)),
-    "moves": lambda s, u: jnp.pad(s.at[1].set(u[0])[np.array([3, 1, 0])], (0, 1))[::-1],
+    "moves": lambda s, u: (
+        jnp.pad(s.at[1].set(u[0])[np.array([3, 1, 0])], (0, 1))[::-1] + jnp.split(u, 2)[1]
+    ),
     "constant": lambda s, u: jnp.array([1.0, s[0], u[0], 0.0 * s[1]]),
 }
 

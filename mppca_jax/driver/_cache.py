@@ -23,10 +23,21 @@ _OFF, _ON = ("0", "off", "false", "no"), ("", "1", "on", "true", "yes")
 _OURS = ("[0-9a-f]" * 64 + ".step", "." + "[0-9a-f]" * 64 + ".step.*.partial")
 
 
+def _source() -> str | None:
+    with contextlib.suppress(OSError):
+        paths = [Path(__file__), *sorted(Path(__file__).parents[1].rglob("*.py"))]
+        return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()
+    return None
+
+
+# Read on import, since an upgrade may replace the files under a running process.
+_SOURCE = _source()
+
+
 def path_of(description: str) -> Path | None:
     """Where the step so described is kept on this machine, or None if nothing is."""
     setting = os.environ.get(SWITCH, "").strip()
-    if setting.lower() in _OFF:
+    if setting.lower() in _OFF or _SOURCE is None:
         return None
     try:
         name = hashlib.sha256((_installation() + description).encode()).hexdigest()
@@ -35,7 +46,7 @@ def path_of(description: str) -> Path | None:
         import platformdirs
 
         return platformdirs.user_cache_path("mppca_jax") / "steps" / f"{name}.step"
-    except (OSError, RuntimeError):  # no source files, or no home
+    except (OSError, RuntimeError):  # no home
         return None
 
 
@@ -85,12 +96,9 @@ def _trim(folder: Path) -> None:
 @functools.cache
 def _installation() -> str:
     """All that a compiled step depends on beside its arguments: code, compiler and processor."""
-    source = hashlib.sha256(Path(__file__).read_bytes())
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-        source.update(path.read_bytes())
     versions = [module.__version__ for module in (jax, jaxlib, eqx, np)]
     flags = os.environ.get("XLA_FLAGS"), os.environ.get("EQX_ON_ERROR")
-    return repr((source.hexdigest(), versions, sys.version, flags, _processor()))
+    return repr((_SOURCE, versions, sys.version, flags, _processor()))
 
 
 def _processor() -> list[str]:

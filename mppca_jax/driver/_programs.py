@@ -20,6 +20,9 @@ _QUICK: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_disable_hlo_passes": "tree_reduction_rewriter",
 }
+# The marks of ELF, Mach-O and COFF. A CPU's program that came from JAX's own cache is serialised
+# without its machine code, and would load and then fail to run.
+_MACHINE_CODE = (b"\x7fELF\x02\x01\x01", b"__text\0\0", b".text\0\0\0")
 # Under these settings a function must go through `jit`.
 _DEBUGGING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs", "jax_debug_key_reuse")
 
@@ -54,8 +57,8 @@ def _jitted(function: Function) -> Callable[..., Any]:
 class Programs:
     """Calls functions whose code is all ours, on one device and under one set of JAX's settings."""
 
-    def __init__(self, device: Any, settings: str) -> None:
-        self._device, self._settings = device, settings
+    def __init__(self, device: Any) -> None:
+        self._device = device
         self._known: dict[Any, Future] = {}
         self.prepared: set[Any] = set()
 
@@ -93,7 +96,7 @@ class Programs:
     def _path(self, function: Function, structure: Any, kinds: tuple[Any, ...]) -> Path | None:
         device, name = self._device, function.call.__name__
         where = device.id, device.device_kind, device.client.platform_version
-        return _cache.path_of(repr((name, structure, kinds, where, self._settings)))
+        return _cache.path_of(repr((name, structure, kinds, where, _settings())))
 
     def _compiling(self, function: Function, structure: Any, kinds: tuple[Any, ...]) -> Future:
         def flat(*arrays: Any) -> Any:
@@ -106,8 +109,8 @@ class Programs:
         shapes = [jax.ShapeDtypeStruct(*kind[:2], weak_type=kind[2]) for kind in arrays]
         donated = range(structure.children()[0].num_leaves if function.donates else 0)
         lowered = jax.jit(flat, donate_argnums=tuple(donated)).lower(*shapes)
-        options = _options(function) if self._device.platform == "cpu" else {}
-        return _meanwhile(_compiled, lowered, options, self._path(function, structure, kinds))
+        path, on_cpu = self._path(function, structure, kinds), self._device.platform == "cpu"
+        return _meanwhile(_compiled, lowered, _options(function) if on_cpu else {}, path, on_cpu)
 
 
 def _kind(leaf: Any) -> Any:
@@ -127,9 +130,14 @@ def programs_for(tree: Any) -> Programs | None:
         leaf.devices() != {device} for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)
     ):
         return None
-    idle = ("_cache", "_log_", "logging", "default_device")
-    kept = sorted(item for item in settings.items() if not any(word in item[0] for word in idle))
-    return _programs(device, repr(kept)) if _is_ours(jax.tree.structure(tree)) else None
+    return _programs(device, _settings()) if _is_ours(jax.tree.structure(tree)) else None
+
+
+def _settings() -> str:
+    idle, values = ("_cache", "_log_", "logging", "default_device"), jax.config.values
+    return repr(
+        sorted(item for item in values.items() if not any(word in item[0] for word in idle))
+    )
 
 
 def _is_ours(structure: Any) -> bool:
@@ -138,7 +146,11 @@ def _is_ours(structure: Any) -> bool:
     return known and all(map(_is_ours, structure.children()))
 
 
-_programs = functools.cache(Programs)
+@functools.cache
+def _programs(device: Any, _settings: str) -> Programs:
+    return Programs(device)
+
+
 forget = _programs.cache_clear
 
 
@@ -161,7 +173,7 @@ def _meanwhile(function: Callable[..., Any], *arguments: Any) -> Future:
     return future
 
 
-def _compiled(lowered: Any, options: dict[str, Any], path: Path | None) -> Any:
+def _compiled(lowered: Any, options: dict[str, Any], path: Path | None, on_cpu: bool) -> Any:
     from jax.experimental import serialize_executable
 
     try:
@@ -170,13 +182,14 @@ def _compiled(lowered: Any, options: dict[str, Any], path: Path | None) -> Any:
         known = {name: value for name, value in options.items() if name not in str(error)}
         if known == options:
             raise
-        return _compiled(lowered, known, path)
+        return _compiled(lowered, known, path, on_cpu)
     if path is not None:
         with contextlib.suppress(Exception):  # not every backend can store its programs
             code, given, returned = serialize_executable.serialize(compiled)
             # Equinox's modules survive pickling, and their structures do not.
             example = jax.tree.unflatten(returned, [0] * returned.num_leaves)
-            _cache.write(path, pickle.dumps((code, given, example)))
+            if not on_cpu or any(mark in code for mark in _MACHINE_CODE):
+                _cache.write(path, pickle.dumps((code, given, example)))
     return compiled
 
 

@@ -63,7 +63,7 @@ POSITIVE: dict[str, _Family] = {
     "lognormal": _lognormal,
     "weibull": _weibull,
     "frechet": _frechet,
-    "gamma": lambda mean, std: stats.gamma((mean / std) ** 2, scale=std**2 / mean),
+    "gamma": lambda mean, std: scipy.stats.gamma((mean / std) ** 2, scale=std**2 / mean),
 }
 # With SciPy's names for them.
 _SHIFTED = {
@@ -111,7 +111,8 @@ def by_moments(
         raise ValueError(f"bounds is a pair, for the beta family alone; got {bounds!r} for {name}.")
     from_zero = std is None and cov is None and name in ("exponential", "rayleigh")
     if from_zero:
-        cov = _SHIFTED[name].std() / _SHIFTED[name].mean()
+        standard = getattr(scipy.stats, _SHIFTED[name])
+        cov = standard.std() / standard.mean()
     if (std is None) == (cov is None):
         raise ValueError("Give the mean and exactly one of std and cov.")
     mean = _numbers("mean", mean)

@@ -108,14 +108,13 @@ class Writer:
     def inline(self, closed: Any, arguments: list[Value]) -> Value:
         """A jaxpr of scalars with one result."""
         jaxpr = closed.jaxpr
-        values = dict(zip(jaxpr.invars, arguments, strict=True))
+        values: dict[Any, Value] = dict(zip(jaxpr.invars, arguments, strict=True))
         for variable, held in zip(jaxpr.constvars, closed.consts, strict=True):
             values[variable] = constant(held, variable.aval.dtype)
 
         def read(atom: Any) -> Value:
-            return (
-                constant(atom.val, atom.aval.dtype) if isinstance(atom, Literal) else values[atom]
-            )
+            aval = atom.aval
+            return constant(atom.val, aval.dtype) if isinstance(atom, Literal) else values[atom]
 
         for equation in jaxpr.eqns:
             (result,), params = equation.outvars, equation.params

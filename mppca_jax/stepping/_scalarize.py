@@ -74,6 +74,9 @@ def scalarize(graph: Graph, closed: Any, arguments: Sequence[np.ndarray]) -> lis
         if equation.primitive.name in _CALLS:
             inner = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
             results = scalarize(graph, inner, operands)
+        elif equation.primitive.name in ("split", "unstack"):
+            sizes = equation.params.get("sizes") or [1] * len(equation.outvars)
+            results = np.split(operands[0], np.cumsum(sizes)[:-1], equation.params["axis"])
         else:
             result = _by_rule(graph, equation, operands)
             results = _opaque(graph, equation, operands) if result is None else [result]
@@ -139,7 +142,8 @@ def _by_rule(graph: Graph, equation: Any, operands: list[np.ndarray]) -> Any:
             return _dot(graph, equation, *operands)
         case "dynamic_slice" if all(node.op == "constant" for node in first.flat):
             return _look_up(graph, first, [start.item() for start in operands[1:]], aval.shape)
-    return _moved(equation, operands) if name in _MOVES else None
+    moves = name in _MOVES and params.get("update_jaxpr") is None
+    return _moved(equation, operands) if moves else None
 
 
 def _moved(equation: Any, operands: list[np.ndarray]) -> np.ndarray | None:
