@@ -29,7 +29,7 @@ print(
             "worst failure": float(problem.batch(failures).max()),
             "exchanged": [shape for _, shape, _ in collectives(program.as_text())],
             "local samples": bool(
-                re.search(rf"f32\[{1496 // jax.device_count()},76\]", program.as_text())
+                re.search(rf"f32\[{1248 // jax.device_count()},76\]", program.as_text())
             ),
         }
     )

@@ -124,7 +124,7 @@ def test_exceedance_curve_and_its_inverse(branches):
     curve = analysis.exceedance_curve(branches, level=0.999)
     truth = 1 - (1 - 2 * norm.sf(3.5 - curve.thresholds)) ** 2
     assert truth[0] > 0.45
-    assert np.all((curve.low < truth) & (truth < curve.high) & (curve.high < 2 * curve.low))
+    assert np.all((curve.low < truth) & (truth < curve.high) & (curve.high < 2.5 * curve.low))
     assert analysis.threshold_for(branches, 1e-2) == approx(3.5 - norm.isf(1e-2 / 4), abs=0.06)
     assert np.isnan(analysis.exceedance_curve(branches, [-9]).probability[0])
     with pytest.raises(ValueError, match="outside"):

@@ -20,8 +20,8 @@ def assert_sharded(found, devices):
     assert found["probability"] == approx(alone.probability, rel=2e-3)
     assert found["worst failure"] <= 0
     assert found["local samples"]
-    # A whole batch of 1,496 x 76 is exchanged only to choose samples for planes, and in a recall.
-    assert sum({1496, 76} <= set(shape) for shape in found["exchanged"]) in (1, 2)
+    # A whole batch of 1,248 x 76 is exchanged only to choose samples for planes, and in a recall.
+    assert sum({1248, 76} <= set(shape) for shape in found["exchanged"]) in (1, 2)
 
 
 def test_four_devices_agree_with_one():

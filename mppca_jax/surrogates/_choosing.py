@@ -20,12 +20,12 @@ def probes(
     `planned` samples on its surface. Any beyond those planned keep to smaller balls too, for modes
     that do not reach so far.
     """
-    if size == 0:
-        return model.x[:0]
     dim, index = model.x.shape[1], min(-scipy.special.ndtri(min(probability, 0.1) / 10), _FARTHEST)
     reach = -scipy.special.ndtri(min(4 / planned, 0.2))
     widest, narrowest = (index * max(share * np.sqrt(dim) / reach, 1.3) for share in (1, 0.35))
     x = rng.standard_normal((max(_POOL, 4 * size), dim))
+    if size == 0:
+        return x[:0]
     radii = widest * np.sqrt((np.arange(len(x)) + 1) / len(x))
     x *= (radii / np.linalg.norm(x, axis=1))[:, None]
     gaps = scipy.spatial.distance.cdist(x, model.x).min(axis=1)
@@ -47,14 +47,14 @@ def lessons(
     model: Model, candidates: Candidates, rng: np.random.Generator, size: int
 ) -> Int[np.ndarray, " size"]:
     """The candidates that would remove most doubt, each given those before it."""
-    if size == 0:
-        return np.zeros(0, int)
     scores, masses = np.abs(candidates.prediction.score), candidates.masses
     # A model with no doubt left is asked where it would first be wrong.
     band = _nearer(candidates) <= 0.1 * candidates.probability
     widening = max(CAUTION, np.max(scores, where=band, initial=0))
     stakes = np.log(masses) + scipy.special.log_ndtr(-scores / widening)
     rows = np.argsort(-stakes - rng.gumbel(size=len(stakes)))[: max(_SHORTLIST, 2 * size)]
+    if size == 0:
+        return rows[:0]
     stakes, scores = scipy.special.softmax(stakes[rows]), scores[rows] / widening
     stakes = np.maximum(stakes, 0.5 / len(rows) * (stakes > 1e-3 / len(rows)))
     covariance = model.correlation(candidates.x[rows], candidates.prediction.column[rows])
