@@ -39,6 +39,12 @@ def percent(value):
     return number(value, ".1%" if abs(value) < 1 else ",.0%")
 
 
+def rmse_if_ok(case):
+    runs = zip(case["trials"]["probability"], case["trials"]["status"], strict=True)
+    errors = [p / case["reference"] - 1 for p, status in runs if status == "OK"]
+    return math.hypot(*errors) / len(errors) ** 0.5
+
+
 def published():
     """The paper's rows, with its relative RMSE restated against our reference values."""
     paper, ours = json.loads((HERE / "published.json").read_text()), cases("paper")
@@ -57,7 +63,7 @@ def pages():
         trim_blocks=True,
         keep_trailing_newline=True,
     )
-    templates.filters |= {"f": number, "percent": percent}
+    templates.filters |= {"f": number, "percent": percent, "rmse_if_ok": rmse_if_ok}
     groups = ("few_evaluations", "small", "f16", "large")
     ways = ("jax", "margins", "scalar", "subset")
     values = {
