@@ -10,6 +10,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import ndtr
 from scipy.stats import ncx2, norm
 
 import mppca_jax as mj
@@ -26,6 +27,8 @@ from .reliability_suite import PROBLEMS
 CLASSIFIER = 1.464e-4
 # By quadrature over the walk's state, step by step.
 PASSAGE = 1.7055e-3
+# By plain Monte Carlo on 10 million samples; s.e. 1.8%.
+SWING_UP = 3.094e-4
 
 
 def misleading(u):
@@ -145,6 +148,26 @@ def short_passage(u):
     return 8.5 - jnp.max(jax.lax.scan(lambda s, noise: (0.9 * s + noise,) * 2, 0 * u[0], u)[1])
 
 
+def swing_up(u):
+    """A pendulum from a random start, swung up by a noisy motor, and watched only from step 100.
+
+    Two thirds of its failures are late swing-ups, toward which no slope leads.
+    """
+
+    def step(state, noise):
+        angle, rate = state
+        cos, sin = jnp.cos(angle), jnp.sin(angle)
+        lean, energy = jnp.arctan2(sin, cos), rate**2 / 2 + 15 * (cos - 1)
+        pump = jnp.where(rate < 0, energy, -energy)
+        torque = jnp.clip(jnp.where(cos > 0.85, -10 * lean - 2 * rate, pump), -2, 2) + 0.8 * noise
+        rate = jnp.clip(rate + 0.05 * (15 * sin + 3 * jnp.clip(torque, -2, 2)), -8, 8)
+        return (angle + 0.05 * rate, rate), lean
+
+    angle, rate = 2 * ndtr(u[:2]) - 1
+    leans = jax.lax.scan(step, (jnp.pi * angle, rate), u[2:])[1]
+    return 0.23 - jnp.max(jnp.abs(jax.lax.stop_gradient(leans[100:])))
+
+
 def awkward():
     """Costs that easily mislead an estimator, most with no budget."""
     rivals = classifier()
@@ -160,6 +183,7 @@ def awkward():
             ("a first passage of 40 inputs", (short_passage, 40, PASSAGE), None),
             ("a classifier, 9 margins", (rivals, 64, CLASSIFIER), 20_000),
             ("a classifier, their minimum", (least(rivals), 64, CLASSIFIER), 20_000),
+            ("a swing-up that is watched late", (swing_up, 162, SWING_UP), 40_000),
         ]
     ]
 

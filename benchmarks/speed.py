@@ -19,7 +19,7 @@ from mppca_jax.proposals import _mixture
 from mppca_jax.stepping._rollout import plain_rollout
 
 from . import slow_simulator
-from .common import alternate, main, seconds
+from .common import alternate, main
 from .second_system import pendulum_step
 
 KEY = jax.random.key(0)
@@ -148,13 +148,12 @@ def vmapped():
 
 
 def black_box():
-    """A simulator that computes for 10 ms a call."""
+    """A simulator that computes for 10 ms a call. `costly.py` times the surrogate's own work."""
 
     def run(executor=None):
         box = mj.blackbox(slow_simulator.cost, executor=executor)
-        return mj.estimate(box, 10, key=KEY, max_evaluations=480)
+        return mj.estimate(box, 10, key=KEY, method=mj.CrossEntropy(), max_evaluations=480)
 
-    cold = seconds(run)
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         times = alternate(
             {
@@ -164,10 +163,7 @@ def black_box():
             },
             3,
         )
-    return ratio(times, "serial", "bare") | {
-        "speedup": times["serial"] / times["two_workers"],
-        "compile": cold - times["serial"],
-    }
+    return ratio(times, "serial", "bare") | {"speedup": times["serial"] / times["two_workers"]}
 
 
 def warm_start():

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .. import _checks
 from .._compiling import bounded_jit, in_float64
 from .._numerics import pick, relative_weights
 from .._result import Result
@@ -86,11 +87,26 @@ def _transformed(inputs: Inputs, example: Array, failures: Failures | None) -> t
     return inputs(example), values, saturated(inputs, _typical(failures))
 
 
-@jax.jit
 def _verdict(status: Array, index: Any, history: History | None) -> tuple[Array, Array]:
-    """A saturated input explains any other fault. An underflow only overrules OK."""
-    rounded = index >= 0
-    if history is not None:
-        real = (jnp.arange(len(history.costs)) < history.length)[:, None]
-        rounded |= underflows(history.costs, real) & (status == Status.OK.value)
+    """Arrays on one device are judged in NumPy, which needs no compiling."""
+    given = status, index, history and (history.costs, history.length)
+    if _checks.is_traced(given) or len(status.devices()) > 1:
+        return _compiled_verdict(*given)
+    if _is_rounded(*jax.device_get(given)):
+        status = jnp.int32(Status.ROUNDING)
+    return status, jax.device_put(np.int32(index))
+
+
+@jax.jit
+def _compiled_verdict(status: Array, index: Any, levels: Any) -> tuple[Array, Array]:
+    rounded = _is_rounded(status, index, levels)
     return jnp.where(rounded, jnp.int32(Status.ROUNDING), status), jnp.int32(index)
+
+
+def _is_rounded(status: Any, index: Any, levels: tuple[Any, Any] | None) -> Any:
+    """A saturated input explains any other fault. An underflow only overrules OK."""
+    if levels is None:
+        return index >= 0
+    costs, length = levels
+    real = (np.arange(len(costs), dtype=length.dtype) < length)[:, None]
+    return (index >= 0) | (underflows(costs, real) & (status == Status.OK.value))

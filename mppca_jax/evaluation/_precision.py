@@ -5,7 +5,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
 
 from .. import _checks
 from .._compiling import in_float64
@@ -49,11 +48,14 @@ def require_precision(cost: Any, inputs: Inputs) -> int:
     return 2 * NUM_SAMPLES
 
 
-def underflows(costs: Array, real: Bool[Array, "rows 1"]) -> Bool[Array, ""]:
-    """Whether costs of 0 border on the least floats, or make up the first row of a run."""
-    sizes, limit = jnp.abs(costs), 1e6 * jnp.finfo(costs.dtype).tiny
-    borders = jnp.any(real & (sizes == 0)) & jnp.any(real & (sizes > 0) & (sizes < limit))
-    return borders | (jnp.all(real[0] & (costs[0] <= 0)) & jnp.any(costs[0] == 0))
+def underflows(costs: Any, real: Any) -> Any:
+    """Whether costs of 0 border on the least floats, or make up the first row of a run.
+
+    The arrays are JAX's or NumPy's. `real` is a column that marks the rows in use.
+    """
+    sizes, limit = abs(costs), 1e6 * np.finfo(costs.dtype).tiny
+    borders = (real & (sizes == 0)).any() & (real & (sizes > 0) & (sizes < limit)).any()
+    return borders | ((real[0] & (costs[0] <= 0)).all() & (costs[0] == 0).any())
 
 
 def fail_in_float64(cost: Any, inputs: Inputs, x: Any) -> bool:
