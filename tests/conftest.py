@@ -22,6 +22,11 @@ jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE
 # That time falls by a third without LLVM's optimiser. Long runs get it back by `helpers.optimized`.
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
 jax.config.update("jax_disable_most_optimizations", True)
+# The options of the library's own steps halve it again. An XLA that lacks the second would abort.
+_flags = [os.environ.get("XLA_FLAGS", ""), "--xla_disable_hlo_passes=tree_reduction_rewriter"]
+if jax.__version_info__ < (0, 11):
+    _flags.append("--xla_cpu_use_fusion_emitters=false")
+os.environ["XLA_FLAGS"] = " ".join(_flags).strip()
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 
 settings.register_profile(

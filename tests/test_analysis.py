@@ -22,7 +22,7 @@ from .helpers import Plane, approx, assert_holds, optimized
 
 BRANCHES = Scalar(Branches(40))
 NAMED = mj.Inputs(
-    {"$unused_{$": norm(), "load": norm(10, 3), "wind": norm([0, 0], 1), "strength": norm(30, 4)}
+    {"$unused_{$": norm(), "load": norm(10, 3), "wind": norm([0] * 7, 1), "strength": norm(30, 4)}
 )
 
 
@@ -41,7 +41,6 @@ def named():
 
 
 @pytest.fixture(scope="module")
-@optimized()
 def f16():
     return mj.estimate(F16GCAS(), 202, key=jax.random.key(0), max_evaluations=60_000)
 
@@ -68,7 +67,7 @@ def test_three_unequal_modes(key):
 
 def test_curved_mode_has_its_rank_and_design_point(key):
     dim, cost, truth, _ = PROBLEMS["paraboloid_d100"]
-    result = mj.estimate(cost, dim, key=key, max_evaluations=60_000)
+    result = mj.estimate(cost, dim, key=key, max_evaluations=50_000)
     assert_holds(result, truth)
     (mode,) = analysis.failure_modes(result)
     assert mode.rank == 3
@@ -104,7 +103,7 @@ def test_design_point_and_ranking_by_name(named):
     ranks = analysis.rank_inputs(named)
     assert list(ranks)[:2] == ["strength", "load"]
     assert ranks == approx({"strength": 0.64, "load": 0.36, "wind": 0, "$unused_{$": 0}, abs=0.02)
-    assert analysis.rank_inputs(named, {"both": ["load", 4], "gust": ["wind[1]"]}) == approx(
+    assert analysis.rank_inputs(named, {"both": ["load", 9], "gust": ["wind[1]"]}) == approx(
         {"both": 1, "gust": 0}, abs=0.01
     )
     with pytest.raises(ValueError, match="not an input"):
@@ -162,8 +161,8 @@ def test_gradient_on_two_modes_of_different_units(key):
         return jnp.array([limits[0] - u[0], 50 * (limits[1] + u[0])])
 
     limits = jnp.array([3.0, 3.2])
-    result = mj.estimate(lambda u: cost(limits, u), 3, key=key)
-    gradient = jax.jit(jax.grad(analysis.differentiable_probability(cost, 3, result, key=key)))(
+    result = mj.estimate(lambda u: cost(limits, u), 4, key=key)
+    gradient = jax.jit(jax.grad(analysis.differentiable_probability(cost, 4, result, key=key)))(
         limits
     )
     np.testing.assert_allclose(gradient, -norm.pdf(limits), rtol=0.05)

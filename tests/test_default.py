@@ -16,7 +16,7 @@ from benchmarks.many_modes_suite import meatball
 from mppca_jax import _checks, analysis
 from mppca_jax.evaluation._traced import Unfolded
 
-from .helpers import approx, assert_holds, equations, optimized, quietly
+from .helpers import approx, assert_holds, equations, quietly
 
 DIM, BUDGET = 40, 24_000
 WITHOUT = mj.CrossEntropy(gradients=False)
@@ -32,7 +32,6 @@ def least(u):
     return jnp.min(margins(u))
 
 
-@optimized()
 def run(cost, method=None, seed=0, **options):
     """One size for all, so that the steps compile once."""
     key = jax.random.key(seed)
@@ -99,7 +98,6 @@ def test_warm_start_hands_planes_to_a_run_without_gradients():
 
 
 @pytest.mark.parametrize("route", ["regression planes", "subset simulation"])
-@optimized()
 def test_ask_and_tell_with_a_save_on_the_way(route, tmp_path):
     cost = jax.vmap(margins if route == "regression planes" else least)
     current = mj.Run(DIM, key=jax.random.key(0), method=WITHOUT, max_evaluations=BUDGET)
@@ -124,9 +122,8 @@ def test_edited_cost_and_like_limits_compile_nothing_of_the_method(caplog):
     by_route("gradient planes")
     with jax.log_compiles():
         run(lambda u: least(u) + 0.125)
-        with optimized():
-            limits = {"max_evaluations": BUDGET + 1500, "target_cov": 0.9}
-            early = mj.estimate(least, DIM, key=jax.random.key(0), **limits)
+        limits = {"max_evaluations": BUDGET + 1500, "target_cov": 0.9}
+        early = mj.estimate(least, DIM, key=jax.random.key(0), **limits)
     compiled = {r.getMessage().split()[4] for r in caplog.records if "XLA compil" in r.getMessage()}
     assert {"jit(evaluate)", "jit(slopes)"} <= compiled
     assert not compiled & {"jit(take)", "jit(propose)", "jit(start)", "jit(outcome)"}

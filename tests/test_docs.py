@@ -11,7 +11,7 @@ from scipy import stats
 from benchmarks import pages
 from mppca_jax.bench import _cases, _config
 
-from .helpers import ROOT, approx, assert_holds, optimized
+from .helpers import ROOT, approx, assert_holds
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -49,7 +49,6 @@ def test_external_program():
     assert_holds(example("external_program")["result"], stats.norm.sf(4))
 
 
-@optimized()
 def test_diffrax_model():
     result = example("diffrax_model")["result"]
     assert_holds(result, 8.34e-4)  # by 3 million runs of Heun's method in NumPy; s.e. 2%
@@ -66,7 +65,6 @@ def test_gain_sweep():
     )
 
 
-@optimized()
 def test_tune_damping():
     found = example("tune_damping")
     assert found["after"].ok

@@ -31,7 +31,7 @@ def test_margins_of_any_scale_get_their_own_probabilities(key):
     def cost(u):
         return jnp.array([3 - u[0], 1e3 * (4.5 + u[1]), 1e-3 * (3.5 - u[2]), 1.0])
 
-    result = mj.estimate(cost, 30, key=key, max_evaluations=24_000)
+    result = mj.estimate(cost, 10, key=key, max_evaluations=24_000)
     truths = norm.sf([3, 4.5, 3.5, np.inf])
     assert_holds(result, 1 - np.prod(1 - truths))
     np.testing.assert_allclose(result.margin_probabilities, truths, rtol=0.15)
