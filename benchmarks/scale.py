@@ -1,9 +1,6 @@
-"""Memory, growth and sharding: python -m benchmarks.scale [NAME...]"""
+"""Memory and growth: python -m benchmarks.scale [NAME...]"""
 
 import json
-import math
-import os
-import re
 import resource
 import subprocess
 import sys
@@ -13,17 +10,17 @@ import numpy as np
 import psutil
 
 import mppca_jax as mj
-from mppca_jax.problems import Branches, Oscillator, Scalar
+from mppca_jax.problems import Branches, Scalar
 
 from . import many_modes_suite
 from .accuracy import least
 from .common import alternate, main
 
 
-def program(problem, budget, **options):
+def program(problem, budget):
     def run():
         return mj.estimate(
-            Scalar(problem), problem.dim, key=jax.random.key(0), max_evaluations=budget, **options
+            Scalar(problem), problem.dim, key=jax.random.key(0), max_evaluations=budget
         )
 
     return jax.jit(run).lower().compile()
@@ -74,13 +71,11 @@ def margins():
     return growth(planes(200), planes(2000))
 
 
-def in_subprocess(function, **environment):
+def in_subprocess(function):
     code = (
         f"import json; from benchmarks import scale; print(json.dumps(scale.{function.__name__}()))"
     )
-    return json.loads(
-        subprocess.check_output([sys.executable, "-c", code], env=os.environ | environment)
-    )
+    return json.loads(subprocess.check_output([sys.executable, "-c", code]))
 
 
 def hundred_million_here():
@@ -105,47 +100,11 @@ def sweep_here():
     return figures
 
 
-def collectives(text):
-    """The kind, shape and bytes of each array that a compiled program exchanges between devices."""
-    kinds = "all-gather|all-reduce|all-to-all|collective-permute|reduce-scatter"
-    for results, kind in re.findall(rf"= (.*?) ({kinds})(?:-start)?\(", text):
-        for bits, sizes in re.findall(r"(?:pred|[a-z]+(\d+))\[([\d,]*)\]", results):
-            shape = [int(size) for size in sizes.split(",") if size]
-            yield kind, shape, math.prod(shape) * int(bits or 8) // 8
-
-
-def exchange_here():
-    """Counts each collective as often as the loops around it run, and each branch as taken."""
-    mesh = jax.make_mesh((4,), ("devices",))
-    compiled = program(Oscillator(200), 60_000, mesh=mesh)
-    text, size = compiled.as_text(), compiled().failures.x.shape[1]
-    bodies = dict(re.findall(r"^(?:ENTRY )?%([\w.\-]+) [^\n]*\{\n(.*?)^\}", text, re.M | re.S))
-
-    def total(name):
-        count = sum(size for *_, size in collectives(bodies[name]))
-        for line in bodies[name].splitlines():
-            trips = re.search(r'known_trip_count":\{"n":"(\d+)', line)
-            called = re.findall(r"(?:body|calls|to_apply)=%([\w.\-]+)", line)
-            called += re.findall(
-                r"%([\w.\-]+)", "".join(re.findall(r"branch_computations=\{(.*?)\}", line))
-            )
-            count += (int(trips[1]) if trips else 1) * sum(map(total, called))
-        return count
-
-    entry = re.search(r"^ENTRY %([\w.\-]+)", text, re.M)[1]
-    return {
-        "batch_size": size,
-        "bytes_per_level": total(entry) * size / 60_000,
-        "bytes_of_samples": 4 * size * 200,
-    }
-
-
 MEASUREMENTS = {
     "dimension": dimension,
     "samples": samples,
     "time_steps": time_steps,
     "margins": margins,
-    "exchange": lambda: in_subprocess(exchange_here, JAX_NUM_CPU_DEVICES="4", JAX_PLATFORMS="cpu"),
     "sweep": lambda: in_subprocess(sweep_here),
     "hundred_million": lambda: in_subprocess(hundred_million_here),
 }

@@ -11,7 +11,15 @@ if len(sys.argv) > 1:
     jax.distributed.initialize(address, 2, process, coordinator_bind_address=address)
 
 import mppca_jax as mj
-from benchmarks.scale import collectives
+
+
+def exchanged(text):
+    """The shape of each array that a compiled program exchanges between devices."""
+    kinds = "all-gather|all-reduce|all-to-all|collective-permute|reduce-scatter"
+    for results in re.findall(rf"= (.*?) (?:{kinds})(?:-start)?\(", text):
+        for sizes in re.findall(r"(?:pred|[a-z]+\d+)\[([\d,]*)\]", results):
+            yield [int(size) for size in sizes.split(",") if size]
+
 
 mesh = jax.make_mesh((jax.device_count(),), ("devices",))
 problem = mj.problems.Scalar(mj.problems.Branches(76))
@@ -27,7 +35,7 @@ print(
             "devices": len(result.failures.x.sharding.device_set),
             "probability": float(result.probability),
             "worst failure": float(problem.batch(failures).max()),
-            "exchanged": [shape for _, shape, _ in collectives(program.as_text())],
+            "exchanged": list(exchanged(program.as_text())),
             "local samples": bool(
                 re.search(rf"f32\[{1248 // jax.device_count()},76\]", program.as_text())
             ),

@@ -3,6 +3,7 @@
 import inspect
 import runpy
 
+import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -257,6 +258,20 @@ def test_a_reset_that_the_clock_never_reaches_takes_no_input(limit, dim):
         return jax.lax.scan(step, (0, jax.random.normal(first)), jax.random.split(rest, 5))[0][1]
 
     assert mj.keyed(simulate).dim == dim
+
+
+def test_brownian_path_of_diffrax_gives_an_input_for_each_step():
+    def simulate(key):
+        noise = diffrax.ControlTerm(lambda *_: jnp.ones(()), diffrax.UnsafeBrownianPath((), key))
+        terms = diffrax.MultiTerm(diffrax.ODETerm(lambda time, y, _: -y), noise)
+        options = {"adjoint": diffrax.ForwardMode(), "max_steps": 16}
+        return diffrax.diffeqsolve(terms, diffrax.Euler(), 0, 1, 0.125, 0.0, **options).ys[0]
+
+    with jax.numpy_dtype_promotion("standard"):
+        cost = mj.keyed(simulate)
+        responses = cost.replay(np.eye(cost.dim))
+    expected = 0.125**0.5 * 0.875 ** np.arange(8)
+    np.testing.assert_allclose(np.sort(responses)[::-1], expected, rtol=1e-5)
 
 
 def test_gymnax_environment_keeps_its_distribution():

@@ -1,6 +1,6 @@
 """Keep compiled steps from using up the memory maps that Linux allows a process.
 
-On a CPU each kernel takes three maps, so the default method's steps take some 5,000 for each size
+On a CPU each kernel takes three maps, so the default method's steps take some 2,000 for each size
 of run. At the limit, 65,530 by default, the process aborts.
 """
 
