@@ -41,6 +41,7 @@ def named():
 
 
 @pytest.fixture(scope="module")
+@optimized()
 def f16():
     return mj.estimate(F16GCAS(), 202, key=jax.random.key(0), max_evaluations=60_000)
 
