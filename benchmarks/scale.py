@@ -17,13 +17,13 @@ from .accuracy import least
 from .common import alternate, main
 
 
-def program(problem, budget):
-    def run():
-        return mj.estimate(
-            Scalar(problem), problem.dim, key=jax.random.key(0), max_evaluations=budget
-        )
+def program(cost, dim, budget):
+    run = jax.jit(lambda: mj.estimate(cost, dim, key=jax.random.key(0), max_evaluations=budget))
+    return run.lower().compile()
 
-    return jax.jit(run).lower().compile()
+
+def branches(dim, budget):
+    return program(Scalar(Branches(dim)), dim, budget)
 
 
 def memory(compiled):
@@ -42,22 +42,17 @@ def growth(small, large):
 
 def dimension():
     """Both runs spend the same budget, so the ratio is also that of the time per evaluation."""
-    return growth(program(Branches(200), 60_000), program(Branches(2000), 60_000))
+    return growth(branches(200, 60_000), branches(2000, 60_000))
 
 
 def samples():
-    return growth(program(Branches(200), 60_000), program(Branches(200), 600_000))
-
-
-def whole(cost, dim):
-    run = jax.jit(lambda: mj.estimate(cost, dim, key=jax.random.key(0), max_evaluations=40_000))
-    return run.lower().compile()
+    return growth(branches(200, 60_000), branches(200, 600_000))
 
 
 def time_steps():
     """A first passage as a scalar cost, with an input for each of 100 or 1,000 steps."""
     cost = least(many_modes_suite.PROBLEMS["duffing_passage_d400"][1])
-    return growth(whole(cost, 100), whole(cost, 1000))
+    return growth(program(cost, 100, 40_000), program(cost, 1000, 40_000))
 
 
 def margins():
@@ -66,7 +61,7 @@ def margins():
     def planes(count):
         normals = np.random.default_rng(0).normal(size=(count, 100)).astype(np.float32)
         normals /= np.linalg.norm(normals, axis=1, keepdims=True)
-        return whole(lambda x: 5 - normals @ x, 100)
+        return program(lambda x: 5 - normals @ x, 100, 40_000)
 
     return growth(planes(200), planes(2000))
 
@@ -80,7 +75,7 @@ def in_subprocess(function):
 
 def hundred_million_here():
     problem = Branches(200)
-    result = program(problem, 102_000_000)()
+    result = branches(problem.dim, 102_000_000)()
     return {
         "evaluations": int(result.num_evaluations),
         "peak_gigabytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9,
