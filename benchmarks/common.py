@@ -52,9 +52,9 @@ def main(file_name, measurements):
 
 
 @contextlib.contextmanager
-def first_release():
-    """A folder with the package as it was first released, from this checkout's history."""
+def package_at(commit):
+    """A folder with the package as it was at a commit of this checkout's history."""
     with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", FIRST_RELEASE, "mppca_jax"], cwd=ROOT)
+        archive = subprocess.check_output(["git", "archive", commit, "mppca_jax"], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         yield Path(folder)

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .common import ROOT, first_release, main
+from .common import FIRST_RELEASE, ROOT, main, package_at
 
 EXAMPLE = """
 import jax, mppca_jax as mj
@@ -52,7 +52,7 @@ def medians(one_round, count):
 
 
 def example():
-    with first_release() as old:
+    with package_at(FIRST_RELEASE) as old:
         return medians(
             lambda scratch: {
                 "first_release": python(EXAMPLE, scratch, old)[0],

@@ -17,7 +17,7 @@ from mppca_jax.problems import Branches, Oscillator
 
 from . import many_modes_suite, peer
 from .accuracy import least
-from .common import ROOT, first_release, main
+from .common import FIRST_RELEASE, ROOT, main, package_at
 
 BUDGETS = (10_000, 20_000, 40_000)
 # For each budget and seed that it reads, it gives the seconds and the probability.
@@ -112,7 +112,7 @@ def against_first_release(problem):
 
         return run
 
-    with first_release() as folder, start(ROOT) as new, start(folder) as old:
+    with package_at(FIRST_RELEASE) as folder, start(ROOT) as new, start(folder) as old:
         workers = {"ours": new, "first_release": old}
         sides = {(name, n): side(workers[name], n) for name in workers for n in BUDGETS}
         return race(sides, problem.reference_probability, 0.01, 30)
