@@ -13,12 +13,12 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Literal, jaxprs_in_params
 
 from .. import _checks
 from ..inputs import Inputs, Law, Named, each, functions_of, on_device, with_functions
+from ..tracing import bare, is_key, live_equations
 from ._margins import CostError
 from ._reach import within_reach
 from ._traced import many_samples
@@ -137,21 +137,16 @@ def _numbers(program: Any) -> Iterator[bytes]:
 
     Others may change freely, as the serial numbers of `checkify`'s checks do.
     """
-    jaxpr, live = getattr(program, "jaxpr", program), []
-    atoms = list(jaxpr.outvars)
+    jaxpr, live = bare(program), live_equations(program)
+    atoms = [*jaxpr.outvars, *(atom for eqn in live for atom in eqn.invars)]
     needed = set(map(id, atoms))
-    for eqn in reversed(jaxpr.eqns):
-        if not needed.isdisjoint(map(id, eqn.outvars)):
-            live.append(eqn)
-            atoms += eqn.invars
-            needed.update(map(id, eqn.invars))
     held = zip(jaxpr.constvars, getattr(program, "consts", ()), strict=False)
     values = [value for variable, value in held if id(variable) in needed]
     values += [atom.val for atom in atoms if isinstance(atom, Literal)]
     for value in (value for value in values if not _checks.is_traced(value)):
-        is_key = isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+        holds_keys = isinstance(value, jax.Array) and is_key(value)
         with _checks.outside_traces():
-            data = np.asarray(jax.random.key_data(value) if is_key else value).tobytes()
+            data = np.asarray(jax.random.key_data(value) if holds_keys else value).tobytes()
         yield data
     for eqn in live:
         yield repr(eqn.params.get("start_indices")).encode()

@@ -9,8 +9,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Literal
 from jaxtyping import Array
+
+from ..tracing import bound, makers_of, variables_of
 
 # A minimum or maximum is looked for behind this many of these operations.
 _DEPTH = 8
@@ -28,23 +30,11 @@ class _Reader:
     """A program and the value of each of its variables. The compiler drops those not read."""
 
     def __init__(self, program: ClosedJaxpr, arguments: list[Any]) -> None:
-        jaxpr = program.jaxpr
-        self._makers = {variable: eqn for eqn in jaxpr.eqns for variable in eqn.outvars}
-        made = [variable for variable in self._makers if type(variable).__name__ != "DropVar"]
-        wide = jaxpr.replace(outvars=made, debug_info=jaxpr.debug_info._replace(result_paths=None))
-        values = jaxpr_as_fun(ClosedJaxpr(wide, program.consts))(*arguments)
-        self._values = dict(
-            zip(
-                (*jaxpr.constvars, *jaxpr.invars, *made),
-                (*program.consts, *arguments, *values),
-                strict=True,
-            )
-        )
+        self._makers = makers_of(program)
+        self._read = variables_of(program, arguments, lambda _, eqn, given: bound(eqn, given))
 
     def _value(self, atom: Any) -> Array:
-        if isinstance(atom, Literal):
-            return jnp.asarray(atom.val, atom.aval.dtype)  # pyright: ignore[reportAttributeAccessIssue]
-        return jnp.asarray(self._values[atom])
+        return jnp.asarray(self._read(atom))
 
     def parts(self, atom: Any, sign: int) -> Array:
         """Values along a new first axis, the least of which is `sign` times the atom's."""
@@ -108,8 +98,8 @@ def _comes_from_an_extreme(atom: Any, makers: dict[Any, Any], depth: int) -> boo
     eqn = makers[atom]
     if eqn.primitive.name == "jit":
         inner = eqn.params["jaxpr"].jaxpr
-        makers = {variable: eqn for eqn in inner.eqns for variable in eqn.outvars}
-        return _comes_from_an_extreme(inner.outvars[eqn.outvars.index(atom)], makers, depth)
+        result = inner.outvars[eqn.outvars.index(atom)]
+        return _comes_from_an_extreme(result, makers_of(inner), depth)
     if eqn.primitive.name in _PASSING:
         return any(_comes_from_an_extreme(operand, makers, depth - 1) for operand in eqn.invars)
     return eqn.primitive.name in ("reduce_min", "reduce_max")

@@ -13,7 +13,7 @@ import numpy as np
 from jax.extend.core import Literal
 
 from .. import _checks
-from ._programs import called, is_key, library_name, place_of, scan_parts, walk, while_parts
+from ..tracing import called, is_key, library_name, place_of, scan_parts, walk, while_parts
 from ._samplers import is_sampler
 
 KEY, TRACER = 1, 2

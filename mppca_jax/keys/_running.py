@@ -16,8 +16,8 @@ from jax.extend.core import ClosedJaxpr
 from jaxtyping import Array, UInt32
 
 from .. import _checks
+from ..tracing import bound, called, is_key, scan_parts, walk, while_parts
 from ._flow import Flow, Path
-from ._programs import bound, called, is_key, scan_parts, walk, while_parts
 from ._samplers import sample
 
 ROOTS = np.array([[0x9E3779B9, 0x7F4A7C15], [0xF39CC060, 0x5CEDC834]], np.uint32)
@@ -120,7 +120,7 @@ class Runner:
         return lax.switch(index, branches)
 
 
-class Scout(Runner):
+class TrialRunner(Runner):
     """A runner that only looks for keys: it enters every branch, and has no side effects.
 
     Nothing reads its result, so the compiler drops all that no key depends on.

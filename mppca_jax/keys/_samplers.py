@@ -16,7 +16,7 @@ from jax.scipy.special import log_ndtr, ndtr, ndtri
 from jaxtyping import Array
 
 from .._random import scrambled
-from ._programs import bound, called, library_name, primitives_of, walk
+from ..tracing import bound, called, library_name, primitives_of, walk
 
 # The scores of an equation `random_bits`, given its key.
 Draw = Callable[[Any, Array], Array]

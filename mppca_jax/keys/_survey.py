@@ -9,7 +9,7 @@ import numpy as np
 
 from .. import _checks
 from ._flow import TRACER, Flow, Path, Site
-from ._running import ROOTS, Scout, noise, root_for
+from ._running import ROOTS, TrialRunner, noise, root_for
 
 # Where keys depend on the run, a draw is an input if it is made in two of so many trial runs.
 _TRIALS = 8
@@ -90,7 +90,7 @@ def _trial_runs(
                 jax.debug.callback(note, names, ordered=True)
             return noise(names, seed, math.prod(shape))
 
-        Scout(flow, scores, seed, note_cases).run(program, [root_for(program, root)])
+        TrialRunner(flow, scores, seed, note_cases).run(program, [root_for(program, root)])
 
     with _checks.outside_traces():
         compiled = jax.jit(run)

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import lax
-from jax.extend.core import Literal
 
+from ..tracing import called, walk
 from . import _elementary
 
 LANES = 16
@@ -107,25 +107,16 @@ class Writer:
 
     def inline(self, closed: Any, arguments: list[Value]) -> Value:
         """A jaxpr of scalars with one result."""
-        jaxpr = closed.jaxpr
-        values: dict[Any, Value] = dict(zip(jaxpr.invars, arguments, strict=True))
-        for variable, held in zip(jaxpr.constvars, closed.consts, strict=True):
-            values[variable] = constant(held, variable.aval.dtype)
 
-        def read(atom: Any) -> Value:
-            aval = atom.aval
-            return constant(atom.val, aval.dtype) if isinstance(atom, Literal) else values[atom]
+        def apply(_: int, equation: Any, operands: list[Value]) -> list[Value]:
+            (result,) = equation.outvars
+            if (inner := called(equation)) is not None:
+                return [self.inline(inner, operands)]
+            dtype = np.dtype(result.aval.dtype)
+            name = self._apply(equation.primitive.name, equation.params, dtype, *operands)
+            return [Value(name, dtype)]
 
-        for equation in jaxpr.eqns:
-            (result,), params = equation.outvars, equation.params
-            operands = list(map(read, equation.invars))
-            if inner := params.get("jaxpr") or params.get("call_jaxpr"):
-                values[result] = self.inline(inner, operands)
-            else:
-                dtype = np.dtype(result.aval.dtype)
-                name = self._apply(equation.primitive.name, params, dtype, *operands)
-                values[result] = Value(name, dtype)
-        return read(jaxpr.outvars[0])
+        return walk(closed, arguments, apply, lambda held, aval: constant(held, aval.dtype))[0]
 
     def _compose(self, function: Callable[..., Any], *operands: Value) -> str:
         return self.inline(_traced_once(function, *(x.dtype for x in operands)), [*operands]).name

@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Literal
 
 from .. import _checks
+from ..tracing import called, walk
 from . import _elementary
 from ._graph import Graph, Node
 
@@ -36,7 +36,7 @@ _MOVES = {
     "pad": (0, 1),
     "rev": (0,),
 }
-_CALLS = frozenset({"jit", "pjit", "closed_call"})
+_CALLS = frozenset({"jit", "closed_call"})
 _REDUCTIONS = {
     "reduce_sum": ("add", lax.add),
     "reduce_max": ("max", lax.max),
@@ -57,32 +57,26 @@ def map_nodes(function: Callable[..., Node], *arrays: Any) -> np.ndarray:
 
 def scalarize(graph: Graph, closed: Any, arguments: Sequence[np.ndarray]) -> list[np.ndarray]:
     """Evaluate a closed jaxpr on arrays of nodes."""
-    jaxpr = closed.jaxpr
-    if jaxpr.effects:
+    if closed.jaxpr.effects:
         raise UnsuitableError
-    values = dict(zip(jaxpr.invars, arguments, strict=True))
-    for variable, constant in zip(jaxpr.constvars, closed.consts, strict=True):
-        values[variable] = _lift(graph, constant, variable.aval)
 
-    def read(atom: Any) -> np.ndarray:
-        return _lift(graph, atom.val, atom.aval) if isinstance(atom, Literal) else values[atom]
-
-    for equation in jaxpr.eqns:
+    def apply(_: int, equation: Any, operands: list[np.ndarray]) -> list[np.ndarray]:
         for variable in equation.outvars:
             require_small(variable.aval)
-        operands = [read(atom) for atom in equation.invars]
         if equation.primitive.name in _CALLS:
-            inner = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
-            results = scalarize(graph, inner, operands)
+            results = scalarize(graph, called(equation), operands)
         elif equation.primitive.name in ("split", "unstack"):
             sizes = equation.params.get("sizes") or [1] * len(equation.outvars)
             results = np.split(operands[0], np.cumsum(sizes)[:-1], equation.params["axis"])
         else:
             result = _by_rule(graph, equation, operands)
             results = _opaque(graph, equation, operands) if result is None else [result]
-        for variable, result in zip(equation.outvars, results, strict=True):
-            values[variable] = np.asarray(result, dtype=object).reshape(variable.aval.shape)
-    return [read(atom) for atom in jaxpr.outvars]
+        return [
+            np.asarray(result, dtype=object).reshape(variable.aval.shape)
+            for variable, result in zip(equation.outvars, results, strict=True)
+        ]
+
+    return walk(closed, arguments, apply, functools.partial(_lift, graph))
 
 
 def require_small(aval: Any) -> None:

@@ -1,4 +1,4 @@
-"""Read a jaxpr's equations in the same way on every JAX version."""
+"""Walk a jaxpr and read its equations, in the same way on every JAX version."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -84,13 +84,18 @@ def _as_it_is(value: Any, aval: Any) -> Any:
     return value if is_key(aval) or isinstance(value, jax.Array) else np.asarray(value, aval.dtype)
 
 
-def walk(
+def variables_of(
     program: Any,
     arguments: Sequence[Any],
     apply: Callable[[int, Any, list[Any]], Sequence[Any]],
     lift: Callable[[Any, Any], Any] = _as_it_is,
-) -> list[Any]:
-    """Go through a program with `apply(index, equation, operands)`; `lift` takes its constants."""
+) -> Callable[[Any], Any]:
+    """Go through a program, and give a function that reads the value of any of its variables.
+
+    Args:
+        apply: `apply(index, equation, operands)` gives the results of one equation.
+        lift: `lift(constant, aval)` turns a constant into the kind of value that `apply` takes.
+    """
     jaxpr = bare(program)
     held = zip(jaxpr.constvars, getattr(program, "consts", ()), strict=True)
     values = {variable: lift(value, variable.aval) for variable, value in held}
@@ -101,4 +106,29 @@ def walk(
 
     for index, eqn in enumerate(jaxpr.eqns):
         values |= zip(eqn.outvars, apply(index, eqn, list(map(read, eqn.invars))), strict=True)
-    return list(map(read, jaxpr.outvars))
+    return read
+
+
+def walk(
+    program: Any,
+    arguments: Sequence[Any],
+    apply: Callable[[int, Any, list[Any]], Sequence[Any]],
+    lift: Callable[[Any, Any], Any] = _as_it_is,
+) -> list[Any]:
+    """The results of a program whose equations are interpreted as in `variables_of`."""
+    return list(map(variables_of(program, arguments, apply, lift), bare(program).outvars))
+
+
+def makers_of(program: Any) -> dict[Any, Any]:
+    """The equation that makes each variable, for reading a program backward."""
+    return {variable: eqn for eqn in bare(program).eqns for variable in eqn.outvars}
+
+
+def live_equations(program: Any) -> list[Any]:
+    """The equations that the results depend on, last first."""
+    needed, live = set(map(id, bare(program).outvars)), []
+    for eqn in reversed(bare(program).eqns):
+        if not needed.isdisjoint(map(id, eqn.outvars)):
+            live.append(eqn)
+            needed.update(map(id, eqn.invars))
+    return live

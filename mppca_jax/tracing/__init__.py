@@ -1,0 +1,33 @@
+"""The one walker of jaxprs, under keyed simulators, unfolding, snapshots and rollouts."""
+
+from ._jaxprs import (
+    bare,
+    bound,
+    called,
+    is_key,
+    library_name,
+    live_equations,
+    makers_of,
+    place_of,
+    primitives_of,
+    scan_parts,
+    variables_of,
+    walk,
+    while_parts,
+)
+
+__all__ = [
+    "bare",
+    "bound",
+    "called",
+    "is_key",
+    "library_name",
+    "live_equations",
+    "makers_of",
+    "place_of",
+    "primitives_of",
+    "scan_parts",
+    "variables_of",
+    "walk",
+    "while_parts",
+]
