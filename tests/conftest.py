@@ -8,7 +8,7 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
-from mppca_jax.driver._room import make_room
+from mppca_jax.compilation import make_room
 
 os.environ["MPLBACKEND"] = "agg"
 # Most of the time goes to compiling, so the workers and their subprocesses share a cache.

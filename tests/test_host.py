@@ -19,7 +19,7 @@ from scipy import stats
 from scipy.stats import norm
 
 import mppca_jax as mj
-from mppca_jax.driver import _room
+from mppca_jax.compilation import _memory
 from mppca_jax.evaluation import _processes
 
 from . import simulators
@@ -316,10 +316,10 @@ def test_refused_costs_leave_the_run_intact(fused):
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux limits the maps")
 def test_compiled_steps_are_dropped_before_the_memory_maps_run_out(monkeypatch):
     def maps():
-        return len(_room._MAPS.read_bytes().splitlines())
+        return len(_memory._MAPS.read_bytes().splitlines())
 
     mj.estimate(Plane(0.5), 7, **PLAIN)
     before = maps()
     monkeypatch.setattr(_room, "_MOST_USED", 0)
-    _room.make_room("a run of another size")
+    _memory.make_room("a run of another size")
     assert maps() < before - 100

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, strategies as st
 
 import mppca_jax as mj
-from mppca_jax.driver import _cache, _programs
+from mppca_jax.compilation import _disk, _programs
 
 from .helpers import Plane, assert_same_tree, finish, start_python
 
@@ -23,7 +23,7 @@ def test_import_leaves_out_what_an_estimate_may_not_need():
 
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
-    monkeypatch.setenv(_cache.SWITCH, str(tmp_path / "steps"))
+    monkeypatch.setenv(_disk.SWITCH, str(tmp_path / "steps"))
     monkeypatch.setattr(
         _programs, "_programs", _programs._programs.__wrapped__
     )  # nothing stays in memory
@@ -68,11 +68,11 @@ def test_damage_costs_only_time(run, folder):
     files[0].write_bytes(contents[0][:-9])
     files[1].write_bytes(contents[2])  # whole, but another step
     files[2].write_bytes(b"")
-    _cache.write(files[3], b"sealed, but no program")
+    _disk.write(files[3], b"sealed, but no program")
     files[4].unlink()
     files[4].mkdir()
     assert_same_tree(run()[0], first)
-    assert all(len(_cache.read(path)) > 1000 for path in files[:4])
+    assert all(len(_disk.read(path)) > 1000 for path in files[:4])
     shutil.rmtree(folder)
     folder.write_text("a file where the folder should be")
     assert_same_tree(run()[0], first)
@@ -84,28 +84,28 @@ def test_users_code_and_the_switch_keep_nothing(run, folder, monkeypatch):
 
     assert run(Own())[0].ok and not folder.exists()
     for word in ("0", "OFF", "false"):
-        monkeypatch.setenv(_cache.SWITCH, word)
-        assert _cache.path_of("a step") is None
+        monkeypatch.setenv(_disk.SWITCH, word)
+        assert _disk.path_of("a step") is None
 
 
 def test_another_installation_and_a_file_that_others_can_write_are_not_read(folder, monkeypatch):
-    _cache.write(path := _cache.path_of("a step"), b"code")
-    assert _cache.read(path) == b"code"
+    _disk.write(path := _disk.path_of("a step"), b"code")
+    assert _disk.read(path) == b"code"
     path.chmod(0o666)
-    assert _cache.read(path) is None
-    monkeypatch.setattr(_cache, "_installation", lambda: "another")
-    assert _cache.path_of("a step") != path
+    assert _disk.read(path) is None
+    monkeypatch.setattr(_disk, "_installation", lambda: "another")
+    assert _disk.path_of("a step") != path
 
 
 def test_the_least_recently_used_steps_go_and_other_files_stay(folder, monkeypatch):
-    monkeypatch.setattr(_cache, "MOST_BYTES", 3500)
-    paths = [_cache.path_of(str(index)) for index in range(4)]
+    monkeypatch.setattr(_disk, "MOST_BYTES", 3500)
+    paths = [_disk.path_of(str(index)) for index in range(4)]
     for age, path in enumerate(paths[:3]):
-        _cache.write(path, os.urandom(1000))
+        _disk.write(path, os.urandom(1000))
         os.utime(path, (age, age))
     (notes := folder / "notes.step").write_bytes(bytes(9000))
-    _cache.read(paths[0])
-    _cache.write(paths[3], os.urandom(1000))
+    _disk.read(paths[0])
+    _disk.write(paths[3], os.urandom(1000))
     assert set(folder.iterdir()) == {paths[0], paths[2], paths[3], notes}
 
 
@@ -113,7 +113,7 @@ def test_a_later_process_factorises_with_stored_steps(tmp_path):
     """Folder b gets no step, since JAX's own cache has it by then, and hands it on damaged."""
     code = """if True:
         import jax, numpy as np
-        from mppca_jax.driver._programs import Function, programs_for
+        from mppca_jax.compilation import Function, programs_for
         def factor(matrix):
             print("traced")
             return abs(jax.numpy.linalg.qr(matrix)[1])
@@ -122,7 +122,7 @@ def test_a_later_process_factorises_with_stored_steps(tmp_path):
 
     def run(folder):
         settings = {"JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
-        settings[_cache.SWITCH] = str(tmp_path / folder)
+        settings[_disk.SWITCH] = str(tmp_path / folder)
         return finish(start_python("-c", code, **settings)).split()
 
     assert [run(folder) for folder in "abba"] == [["traced", "3.0"]] * 3 + [["3.0"]]

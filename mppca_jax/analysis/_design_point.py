@@ -12,8 +12,8 @@ from jax import lax
 from jaxtyping import Array
 
 from .. import _checks
-from .._compiling import bounded_jit
 from .._names import labels
+from ..compilation import bounded_jit
 from ..evaluation import BlackBox, as_it_is_now, inputs_as_they_are, one_sample
 from ..inputs import Inputs, as_inputs, exact_values, on_device
 from . import _differences

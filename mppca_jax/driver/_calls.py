@@ -11,10 +11,10 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from ..compilation import Function, plainly, programs_for
 from ..methods import Batch, Differentiate, Simulate, Think
 from . import _progress, _steps
 from ._job import Job
-from ._programs import Function, plainly, programs_for
 from ._steps import Carry
 
 

@@ -9,9 +9,9 @@ import jax
 from jax import lax
 from jax.sharding import Mesh
 
-from .._compiling import bounded_jit
 from .._numerics import when
 from .._result import Result
+from ..compilation import bounded_jit
 from ..evaluation import evaluate, replicated, sharded, slopes
 from ..methods import Batch, Differentiate, Think
 from . import _steps, _variables
@@ -29,7 +29,7 @@ def _run(cost: Any, job: Job, mesh: Mesh | None, progress: bool) -> Result:
     return dataclasses.replace(result, _margins=job.margin_layout)
 
 
-run = bounded_jit(_run, kept=4)  # on a CPU each takes thousands of memory maps
+run = bounded_jit(_run, most=4)  # on a CPU each takes thousands of memory maps
 
 
 def _scan(cost: Any, job: Job, mesh: Mesh | None, progress: bool) -> Result:

@@ -9,11 +9,11 @@ from jaxtyping import Array
 
 from .._names import Layout
 from .._result import Result
+from ..compilation import make_room
 from ..methods import Batch, CrossEntropy, Differentiate, Outcome, Think
 from . import _steps
 from ._calls import OUTCOME, PROPOSE, SNAPSHOT, TAKE, UPCOMING, UPDATE_KEY, Calls
 from ._job import Job
-from ._room import make_room
 
 
 class Stepper:
@@ -34,7 +34,7 @@ class Stepper:
         self.pending = pending
 
     def _begin(self, job: Job, carry: _steps.Carry | None) -> None:
-        make_room((job.method, job.plan))
+        make_room(repr((job.method, job.plan)))
         self.job, self._kinds, self._call = job, job.steps, Calls(job)
         self.carry = self._call.start() if carry is None else carry
         self._moved_on()

@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Array
 
 from .. import _checks
-from .._compiling import bounded_jit, in_float64
 from .._numerics import pick, relative_weights
 from .._result import Result
 from .._status import Status
+from ..compilation import bounded_jit, in_float64
 from ..evaluation import NUM_SAMPLES, fail_in_float64, underflows
 from ..inputs import Inputs, each, exact_values, on_device, saturated
 from ..methods import Failures, History

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._compiling import reason
+from ..compilation import reason
 from ..inputs import Inputs
 from . import _traced
 

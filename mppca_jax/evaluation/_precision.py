@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import _checks
-from .._compiling import in_float64
+from ..compilation import in_float64
 from ..inputs import REMEDY, Inputs, Named, on_device, strained
 from . import _traced
 

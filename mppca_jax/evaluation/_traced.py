@@ -14,8 +14,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float, Int
 
 from .. import _checks
-from .._compiling import bounded_jit
 from .._names import Layout
+from ..compilation import bounded_jit
 from ..inputs import Inputs
 from ._margins import CostError, check_margins, check_part
 from ._trees import arrays_of, is_named, is_tree

@@ -11,9 +11,9 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .. import _checks
-from .._compiling import in_float64
 from .._names import Layout, labels
 from .._numerics import matmul
+from ..compilation import in_float64
 from . import _copula, _openturns, _ranges, _scipy
 from ._categories import labelled
 from ._conditional import Conditioning

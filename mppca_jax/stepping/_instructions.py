@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax import lax
 
+from ..compilation import kept
 from ..tracing import called, walk
 from . import _elementary
 
@@ -90,7 +91,7 @@ def trace(function: Callable[..., Any], *dtypes: np.dtype) -> Any:
     return jax.make_jaxpr(lambda *a: function(*a))(*(jax.ShapeDtypeStruct((), d) for d in dtypes))
 
 
-_traced_once = functools.cache(trace)
+_traced_once = kept(None)(trace)
 
 
 class Writer:

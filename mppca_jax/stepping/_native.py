@@ -13,6 +13,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import mlir
 from jaxtyping import Array
 
+from ..compilation import kept
 from . import _kernel, _llvm
 from ._instructions import LackingError
 from ._loop import Loop
@@ -80,7 +81,7 @@ def _shapes(inputs: Any, *_tables: Any, program: _Program) -> list[Any]:
     ]
 
 
-@functools.lru_cache(32)
+@kept(32)
 def _compiled(program: _Program) -> Any:
     return jax.jit(functools.partial(_rollout.bind, program=program))
 

@@ -8,15 +8,16 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 
 from .. import _checks
-from . import _cache
+from . import _disk
+from ._bounded import bounded_jit
+from ._memory import kept
 
 # Together these halve the time that a CPU takes to compile. An XLA that lacks one goes without it.
-_QUICK: dict[str, Any] = {
+QUICK_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_disable_hlo_passes": "tree_reduction_rewriter",
 }
@@ -42,16 +43,12 @@ class Function(NamedTuple):
 
 def plainly(function: Function, first: Any, *rest: Any) -> Any:
     """Through `jit`, for a run that holds the user's code or is not on the default device."""
-    return _jitted(function)(rest, first)
+    return _jitted(function)(first, *rest)
 
 
 @functools.cache
 def _jitted(function: Function) -> Callable[..., Any]:
-    def call(rest: tuple[Any, ...], first: Any) -> Any:
-        return function.call(first, *rest)
-
-    call.__name__ = function.call.__name__
-    return eqx.filter_jit(call, donate="all-except-first" if function.donates else "none")
+    return bounded_jit(function.call, donates=function.donates)
 
 
 class Programs:
@@ -85,7 +82,7 @@ class Programs:
         leaves, structure = jax.tree.flatten(arguments)
         kinds = tuple(map(_kind, leaves))
         if (future := self._known.get(signature := (function, structure, kinds))) is None:
-            if (content := _cache.read(self._path(*signature))) is None:
+            if (content := _disk.read(self._path(*signature))) is None:
                 future = self._compiling(*signature)
             else:
                 future = _meanwhile(_loaded, content, self._device)
@@ -96,7 +93,7 @@ class Programs:
     def _path(self, function: Function, structure: Any, kinds: tuple[Any, ...]) -> Path | None:
         device, name = self._device, function.call.__name__
         where = device.id, device.device_kind, device.client.platform_version
-        return _cache.path_of(repr((name, structure, kinds, where, _settings())))
+        return _disk.path_of(repr((name, structure, kinds, where, _settings())))
 
     def _compiling(self, function: Function, structure: Any, kinds: tuple[Any, ...]) -> Future:
         def flat(*arrays: Any) -> Any:
@@ -146,17 +143,14 @@ def _is_ours(structure: Any) -> bool:
     return known and all(map(_is_ours, structure.children()))
 
 
-@functools.cache
+@kept(None)
 def _programs(device: Any, _settings: str) -> Programs:
     return Programs(device)
 
 
-forget = _programs.cache_clear
-
-
 def _options(function: Function) -> dict[str, Any]:
     optimised = function.heavy and not jax.config.values["jax_disable_most_optimizations"]
-    return _QUICK | {
+    return QUICK_OPTIONS | {
         "xla_backend_optimization_level": 2 * optimised,
         "xla_cpu_parallel_codegen_split_count": min(_checks.count_cores(), 8),
     }
@@ -189,7 +183,7 @@ def _compiled(lowered: Any, options: dict[str, Any], path: Path | None, on_cpu: 
             # Equinox's modules survive pickling, and their structures do not.
             example = jax.tree.unflatten(returned, [0] * returned.num_leaves)
             if not on_cpu or any(mark in code for mark in _MACHINE_CODE):
-                _cache.write(path, pickle.dumps((code, given, example)))
+                _disk.write(path, pickle.dumps((code, given, example)))
     return compiled
 
 
