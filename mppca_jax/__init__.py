@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from . import inputs, methods
 from ._result import Result, UnreliableEstimateWarning
-from ._status import Status
+from .diagnostics import Status
 from .driver import Run, estimate, load, save
 from .evaluation import SimulatorDownError, blackbox, external
 from .inputs import Inputs

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from . import _checks, _intervals
+from . import _checks
 from ._names import Layout, labels
 from ._numerics import divide, effective_size, normalize, pick, relative_weights
-from ._status import Status, advice
+from .diagnostics import Status, advice, interval, reliability_index
 from .inputs import labelled
 from .methods import ROUTES, Failures, History
 from .proposals import GMM, MPPCA
@@ -85,12 +85,12 @@ class Result(eqx.Module):
     @property
     def reliability_index(self) -> Array:
         """The beta for which the probability is Phi(-beta)."""
-        return _intervals.index(self.probability, self.log_probability)
+        return reliability_index(self.probability, self.log_probability)
 
     def reliability_interval(self, level: float = 0.95) -> tuple[Array, Array]:
         """`confidence_interval`, for the reliability index."""
         low, high = self.confidence_interval(level)
-        return _intervals.index(high), _intervals.index(low)
+        return reliability_index(high), reliability_index(low)
 
     @property
     def route(self) -> Any:
@@ -192,7 +192,7 @@ class Result(eqx.Module):
         """
         tail = (1 - _checks.between("level", level, 0, 1)) / 2
         estimate = self.probability, self.log_probability, self.cov, self.std_error
-        return _intervals.bounds(*estimate, self._num_plain, tail)
+        return interval(*estimate, self._num_plain, tail)
 
     def sample_failures(self, key: PRNGKeyArray, n: int) -> Any:
         """`n` stored failures, resampled by weight with replacement, in the user's variables.

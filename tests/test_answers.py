@@ -16,7 +16,7 @@ from scipy.stats import norm
 
 import mppca_jax as mj
 from mppca_jax import analysis
-from mppca_jax._status import advice
+from mppca_jax.diagnostics import advice
 from mppca_jax.inputs import by_moments
 
 from .helpers import DATA, Plane, approx, assert_holds, quietly

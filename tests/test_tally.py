@@ -10,9 +10,10 @@ from scipy import stats
 
 import mppca_jax as mj
 from mppca_jax._numerics import pick, sort
+from mppca_jax.diagnostics import pareto_shape
 from mppca_jax.methods import Failures, Plan
 from mppca_jax.methods._base import next_threshold
-from mppca_jax.methods._tally import Tally, pareto_shape
+from mppca_jax.methods._tally import Tally
 
 from .helpers import approx, optimized
 

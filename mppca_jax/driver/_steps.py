@@ -13,13 +13,15 @@ from jaxtyping import Array, PRNGKeyArray
 from .. import _checks, _random
 from .._numerics import matmul, when
 from .._result import Result, UnreliableEstimateWarning
-from .._status import Status
-from ..methods import Batch, Differentiate, Outcome, Plan, Simulate, Think, first_status, nan_margin
+from ..diagnostics import Status, verdict
+from ..methods import Batch, Differentiate, Outcome, Plan, Simulate, Think, nan_margin
 from ._job import SMALLER, Job
 
 DONE = -1
 # NaNs are harmless if those of any one batch stand for less than this share of the probability.
 _HARMLESS_NAN = 1e-4
+# A standard error can be this many times less than its estimate, and must not underflow either.
+_LEAST_NORMAL = 1e4
 
 
 class Carry(eqx.Module):
@@ -154,12 +156,13 @@ def finish(outcome: Outcome, carry: Carry) -> Result:
     if margins is None or covs is None:
         margins, covs = log_probability[None], jnp.asarray(outcome.cov)[None]
     margins = jnp.exp(jnp.minimum(margins, 0))
-    status = first_status(
-        (carry.nan_log_weight > log_probability + math.log(_HARMLESS_NAN), Status.NAN_COSTS),
-        (outcome.status != Status.OK.value, outcome.status),
-        (~jnp.isfinite(log_probability), Status.NO_FAILURE_FOUND),
-        (probability < 1e4 * jnp.finfo(probability.dtype).tiny, Status.UNDERFLOW),
-    )
+    faults = {
+        Status.NAN_COSTS: carry.nan_log_weight > log_probability + math.log(_HARMLESS_NAN),
+        # A method that saw failures, and has an estimate of 0, says so by a status of its own.
+        Status.NO_FAILURE_FOUND: ~jnp.isfinite(log_probability)
+        & (outcome.status == Status.OK.value),
+        Status.UNDERFLOW: probability < _LEAST_NORMAL * jnp.finfo(probability.dtype).tiny,
+    }
     return Result(
         probability=probability,
         log_probability=log_probability,
@@ -170,7 +173,7 @@ def finish(outcome: Outcome, carry: Carry) -> Result:
         num_evaluations=carry.num_evaluations,
         num_gradients=carry.num_gradients,
         route_code=jnp.asarray(outcome.route, jnp.int32),
-        status_code=status,
+        status_code=verdict(faults, outcome.status),
         effective_sample_size=outcome.effective_sample_size,
         pareto_k=outcome.pareto_k,
         proposal=outcome.proposal,

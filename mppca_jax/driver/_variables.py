@@ -11,8 +11,8 @@ from jaxtyping import Array
 from .. import _checks
 from .._numerics import pick, relative_weights
 from .._result import Result
-from .._status import Status
 from ..compilation import bounded_jit, in_float64
+from ..diagnostics import Status, verdict
 from ..evaluation import NUM_SAMPLES, fail_in_float64, underflows
 from ..inputs import Inputs, each, exact_values, on_device, saturated
 from ..methods import Failures, History
@@ -89,24 +89,21 @@ def _transformed(inputs: Inputs, example: Array, failures: Failures | None) -> t
 
 def _verdict(status: Array, index: Any, history: History | None) -> tuple[Array, Array]:
     """Arrays on one device are judged in NumPy, which needs no compiling."""
+    index = index.astype(np.int32) if hasattr(index, "astype") else np.int32(index)
     given = status, index, history and (history.costs, history.length)
     if _checks.is_traced(given) or len(status.devices()) > 1:
-        return _compiled_verdict(*given)
-    if _is_rounded(*jax.device_get(given)):
-        status = jnp.int32(Status.ROUNDING)
-    return status, jax.device_put(np.int32(index))
+        return _compiled_with_rounding(*given)
+    return jax.device_put(_with_rounding(*jax.device_get(given)))
 
 
-@jax.jit
-def _compiled_verdict(status: Array, index: Any, levels: Any) -> tuple[Array, Array]:
-    rounded = _is_rounded(status, index, levels)
-    return jnp.where(rounded, jnp.int32(Status.ROUNDING), status), jnp.int32(index)
-
-
-def _is_rounded(status: Any, index: Any, levels: tuple[Any, Any] | None) -> Any:
+def _with_rounding(status: Any, index: Any, levels: tuple[Any, Any] | None) -> tuple[Any, Any]:
     """A saturated input explains any other fault. An underflow only overrules OK."""
-    if levels is None:
-        return index >= 0
-    costs, length = levels
-    real = (np.arange(len(costs), dtype=length.dtype) < length)[:, None]
-    return (index >= 0) | (underflows(costs, real) & (status == Status.OK.value))
+    rounded = index >= 0
+    if levels is not None:
+        costs, length = levels
+        real = (np.arange(len(costs), dtype=length.dtype) < length)[:, None]
+        rounded |= underflows(costs, real) & (status == Status.OK.value)
+    return verdict({Status.ROUNDING: rounded}, status), index
+
+
+_compiled_with_rounding = jax.jit(_with_rounding)

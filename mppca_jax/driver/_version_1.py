@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from .._status import LEAST_EFFECTIVE_SIZE, Status
+from ..diagnostics import LEAST_EFFECTIVE_SIZE, Status
 from ..methods import FITTED, CrossEntropy, Failures, History, Outcome, Tally, log_prior, public
 from ..proposals import GMM, MPPCA
 from . import _steps

@@ -19,7 +19,6 @@ from ._base import (
     Simulate as Simulate,
     Step as Step,
     Think as Think,
-    first_status as first_status,
 )
 from ._fitting import public as public
 from ._records import nan_margin as nan_margin

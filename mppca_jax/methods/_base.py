@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .. import _checks
-from .._status import Status
+from ..diagnostics import Status
 from ..proposals import GMM, MPPCA
 from ..surrogates import Predicted
 from ._records import Failures, History
@@ -252,14 +252,6 @@ class Method(eqx.Module):
             f"This run holds a state that {type(self).__name__} no longer has. Resume it with "
             "the code that saved it."
         )
-
-
-def first_status(*checks: tuple[Any, Status | Array]) -> Array:
-    """The status of the first check whose condition holds, or OK."""
-    status = jnp.int32(Status.OK)
-    for condition, outcome in reversed(checks):
-        status = jnp.where(condition, jnp.int32(outcome), status)
-    return status
 
 
 def batch_within(budget: int | None, wanted: float, multiple: int, spare: float = 0) -> int:

@@ -12,7 +12,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._status import MISSED_SHARE
+from ..diagnostics import MISSED_SHARE
 from ._base import Plan
 
 LEVEL, PROBE, RECALL, FINAL, CHAINS, STOPPED = range(6)

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from .._status import Status
-from ._base import Batch, Outcome, Plan, first_status
+from ..diagnostics import Status
+from ._base import Batch, Outcome, Plan
 from ._course import chain_variance
 from ._subset import SubsetSimulation, SubsetState
 from ._witnesses import Witnesses, scaled, uncovered
@@ -101,7 +101,7 @@ class Fallback(NamedTuple):
         levels = dataclasses.replace(levels, valid_below=valid_below.at[1:].set(-jnp.inf))
         return dataclasses.replace(
             outcome,
-            status=first_status((contradicted, Status.MISSED_MODE), (True, outcome.status)),
+            status=jnp.where(contradicted, Status.MISSED_MODE.value, outcome.status),
             pareto_k=jnp.zeros(()),
             num_plain=other.num_plain,
             proposal=other.proposal,

@@ -12,10 +12,10 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .. import _checks, _random
 from .._numerics import effective_size, relative_weights, select, sort, when
-from .._status import Status
+from ..diagnostics import Status, verdict
 from ..proposals import GMM, MPPCA
 from . import _fitting
-from ._base import FITTED, Outcome, Plan, first_status, has_floor, require_budget
+from ._base import FITTED, Outcome, Plan, has_floor, require_budget
 from ._chains import Chains, chain_length, count_chains
 from ._records import History
 from ._tally import Tally, log_prior
@@ -230,8 +230,8 @@ class SequentialIS(_fitting.MixtureMethod):
             log_normalizer=jnp.where(ends, now.log_normalizer, log_normalizer),
             variance=now.variance + shared * (1 / effective_size(weights) - 1 / len(costs)),
             stalls=stalls,
-            unresolved=first_status(
-                (hopeless, Status.NO_FAILURE_FOUND), (~arrived, Status.NOT_CONVERGED)
+            unresolved=verdict(
+                {Status.NO_FAILURE_FOUND: hopeless, Status.NOT_CONVERGED: ~arrived & ~hopeless}
             ),
             model=model,
             prior_share=_fitting.prior_share_for(jnp.where(arrived, log_normalizer, -jnp.inf)),

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from .._numerics import matmul, select, when
-from .._status import MISSED_SHARE, Status
+from ..diagnostics import MISSED_SHARE, Status, verdict
 from ..proposals import Blend, Defended
 from . import _building, _tangents
-from ._base import Batch, Differentiate, Simulate, Step, Think, first_status
+from ._base import Batch, Differentiate, Simulate, Step, Think
 from ._course import CHAINS, FINAL, LEVEL, PROBE, RECALL, STOPPED, Findings, Limits, Reading
 from ._fallback import Fallback
 from ._fitting import MixtureMethod
@@ -134,7 +134,7 @@ class Stages(NamedTuple):
             state,
             step=jnp.where(final, DRAW, READ).astype(int),
             course=replace(course, purpose=purpose, level=course.level + (~final).astype(int)),
-            unresolved=first_status((~certain, state.unresolved)),
+            unresolved=jnp.where(certain, Status.OK.value, state.unresolved),
             batch=batch,
             tally=tally,
             history=history,
@@ -289,10 +289,12 @@ class Stages(NamedTuple):
             state,
             step=jnp.where(course.purpose == CHAINS, MOVE, DRAW).astype(int),
             course=course,
-            unresolved=first_status(
-                (jnp.where(levels.arrived, owed, levels.is_pending), Status.NOT_CONVERGED),
-                (~jnp.any(levels.tracks.following) & (not self.limits.explores), Status.STALLED),
-                ((doubt > MISSED_SHARE) | (on_trial & (course.settled == 0)), Status.MISSED_MODE),
+            unresolved=verdict(
+                {
+                    Status.NOT_CONVERGED: jnp.where(levels.arrived, owed, levels.is_pending),
+                    Status.STALLED: ~jnp.any(levels.tracks.following) & (not self.limits.explores),
+                    Status.MISSED_MODE: (doubt > MISSED_SHARE) | (on_trial & (course.settled == 0)),
+                }
             ),
             probe=replace(probe, scale=jnp.where(course.purpose == PROBE, scale, probe.scale)),
             tally=replace(tally, doubt=doubt),
@@ -330,7 +332,7 @@ class Stages(NamedTuple):
             state,
             step=jnp.where(returns, DRAW, MOVE).astype(int),
             course=replace(state.course, purpose=purpose, checked_by_chains=jnp.bool_(True)),
-            unresolved=first_status((witnesses.count == 0, state.unresolved)),
+            unresolved=jnp.where(witnesses.count == 0, state.unresolved, Status.OK.value),
             tally=replace(tally, doubt=jnp.minimum(tally.doubt, MISSED_SHARE)),
         )
 

@@ -5,10 +5,10 @@ from dataclasses import replace
 import jax.numpy as jnp
 
 from .._numerics import select
-from .._status import Status
+from ..diagnostics import Status
 from ..proposals import GMM, MPPCA
 from . import _warm_start
-from ._base import Batch, Outcome, Plan, first_status
+from ._base import Batch, Outcome, Plan
 from ._components import Components
 from ._course import FINAL, Course
 from ._fitting import PRIOR_SHARE
@@ -89,7 +89,7 @@ def resumed(stages: Stages, state: State, so_far: Outcome, spent: int) -> State:
             state.levels, tracks=replace(tracks, threshold=jnp.zeros_like(tracks.threshold))
         ),
         course=replace(course, purpose=jnp.asarray(FINAL, int)),
-        unresolved=first_status((in_doubt, so_far.status)),
+        unresolved=jnp.where(in_doubt, so_far.status, Status.OK.value).astype(jnp.int32),
         tally=state.tally.holding(so_far),
     )
     starts_over = in_doubt & course.affords(stages.limits, _STARTING_OVER)

@@ -9,8 +9,8 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .. import _checks, _random
 from .._numerics import divide, normalize, select, sort, when
-from .._status import Status
-from ._base import SUBSET, Method, Outcome, Plan, first_status, next_threshold, require_budget
+from ..diagnostics import Status, verdict
+from ._base import SUBSET, Method, Outcome, Plan, next_threshold, require_budget
 from ._chains import Chains, chain_length, count_chains
 from ._records import Failures, History
 from ._shrinking import Shrinking
@@ -239,18 +239,17 @@ class SubsetSimulation(Method):
         unfinished = ~state.descent.at_bottom
         pool = select(unfinished & (state.pool.count > 0), state.pool, _pooled(state))
         log_probabilities, covs = pool.log_mean, _covs(pool)
-        status = first_status(
-            (unfinished & (state.pool.count == 0), Status.NOT_CONVERGED),
-            (~jnp.isfinite(pool.log_sums[0]), Status.NO_FAILURE_FOUND),
-            (state.check.contradicts, Status.MISSED_MODE),
-            (state.check.is_in_doubt, Status.NOT_CONVERGED),
-            (pool.families < _LEAST_FAMILIES, Status.TOO_FEW_FAILURES),
-            (plan._is_missed(covs[0]), Status.TARGET_NOT_REACHED),
-        )
+        faults = {
+            Status.NOT_CONVERGED: (unfinished & (state.pool.count == 0)) | state.check.is_in_doubt,
+            Status.NO_FAILURE_FOUND: ~jnp.isfinite(pool.log_sums[0]),
+            Status.MISSED_MODE: state.check.contradicts,
+            Status.TOO_FEW_FAILURES: pool.families < _LEAST_FAMILIES,
+            Status.TARGET_NOT_REACHED: plan._is_missed(covs[0]),
+        }
         return Outcome(
             log_probabilities[0],
             covs[0],
-            status,
+            verdict(faults),
             log_probabilities[1:],
             covs[1:],
             effective_sample_size=pool.families,

@@ -4,19 +4,24 @@ import dataclasses
 from typing import Any, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._numerics import divide
-from .._status import LEAST_EFFECTIVE_SIZE, MISSED_SHARE, Status
+from ..diagnostics import (
+    HEAVY_PARETO_K,
+    LEAST_EFFECTIVE_SIZE,
+    MISSED_SHARE,
+    Status,
+    pareto_shape,
+    verdict,
+)
 from ..proposals import LOG_TWO_PI
-from ._base import Outcome, Plan, first_status
+from ._base import Outcome, Plan
 from ._records import Failures, History
 
 _TAIL_SIZE = 200
-_HEAVY_PARETO_K = 0.7
 # A heavy tail matters once a single sample holds this share of the estimate.
 _NOTABLE_SHARE = 0.08
 
@@ -179,7 +184,7 @@ class Tally(eqx.Module):
         the witnesses give a second estimate and a probe a third; the largest counts.
         """
         shape = pareto_shape(self.largest, self.effective_sizes[0])
-        bounded = jnp.clip(shape, 0, _HEAVY_PARETO_K)
+        bounded = jnp.clip(shape, 0, HEAVY_PARETO_K)
         unseen = jnp.maximum(
             divide(bounded / (1 - bounded), self.sums[0, 0]), self._mass_above(self.largest[0])
         )
@@ -226,22 +231,17 @@ class Tally(eqx.Module):
         """
         empty = self.sums[0, 0] == 0
         size, (shape, cov) = self.effective_sizes[0], self._tail()
-        status = first_status(
-            (unresolved == Status.NOT_CONVERGED.value, Status.NOT_CONVERGED),
-            (empty & jnp.logical_not(saw_failure), Status.NO_FAILURE_FOUND),
-            (unresolved != Status.OK.value, unresolved),
-            (missed | self.misses | empty, Status.MISSED_MODE),
-            (size < LEAST_EFFECTIVE_SIZE, Status.TOO_FEW_FAILURES),
-            (
-                (shape > _HEAVY_PARETO_K) & (_NOTABLE_SHARE * self.sums[0, 0] < 1),
-                Status.HEAVY_TAILS,
-            ),
-            (plan._is_missed(cov), Status.TARGET_NOT_REACHED),
-        )
+        faults = {
+            Status.NO_FAILURE_FOUND: empty & jnp.logical_not(saw_failure),
+            Status.MISSED_MODE: missed | self.misses | empty,
+            Status.TOO_FEW_FAILURES: size < LEAST_EFFECTIVE_SIZE,
+            Status.HEAVY_TAILS: (shape > HEAVY_PARETO_K) & (_NOTABLE_SHARE * self.sums[0, 0] < 1),
+            Status.TARGET_NOT_REACHED: plan._is_missed(cov),
+        }
         return Outcome(
             self.log_probabilities[0],
             cov,
-            status,
+            verdict(faults, unresolved),
             self.log_probabilities[1:],
             self.covs[1:],
             size,
@@ -250,35 +250,3 @@ class Tally(eqx.Module):
             num_samples=self.num_samples,
             **fields,
         )
-
-
-def pareto_shape(largest: Float[Array, " tail"], effective_size: Array) -> Float[Array, ""]:
-    """The shape k of a generalised Pareto fit to the largest weights, given as descending logs.
-
-    The estimator is that of Zhang and Stephens (2009). The variance is infinite above k = 0.5,
-    and estimates are unreliable above 0.7 (Vehtari et al. 2024). Equal weights give 0.
-    """
-    available = jnp.sum(jnp.isfinite(largest)) - 1
-    size = jnp.minimum(
-        jnp.maximum(3 * jnp.sqrt(effective_size), 50).astype(available.dtype), available
-    )
-    weights = jnp.exp(largest - jnp.where(jnp.isfinite(largest[0]), largest[0], 0))
-    excess = jnp.maximum(weights - weights[size], 0)
-    quartile = excess[size - 1 - size // 4]
-    usable = (size >= 5) & (quartile > 0) & (excess[0] > 1e-4)
-    excess, quartile = (
-        jnp.where(usable, excess, 1),
-        jnp.where(usable, jnp.maximum(quartile, 1e-20), 1),
-    )
-    count = jnp.maximum(size, 1).astype(excess.dtype)
-
-    def shape(rate: Array) -> Array:
-        return jnp.sum(jnp.log1p(-rate[..., None] * excess), axis=-1) / count
-
-    grid = 40
-    rates = 1 / excess[0] + (1 - jnp.sqrt(grid / (jnp.arange(grid, dtype=float) + 0.5))) / (
-        3 * quartile
-    )
-    shapes = shape(rates)
-    likelihood = jnp.where(shapes == 0, -jnp.inf, count * (jnp.log(-rates / shapes) - shapes - 1))
-    return jnp.where(usable, shape(jnp.sum(jax.nn.softmax(likelihood) * rates)), 0)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import numpy as np
 
-from .._status import Status
+from ..diagnostics import Status
 from ._sampler import NUM_COMPONENTS, Mixture
 
 NUM_KEPT = 8192

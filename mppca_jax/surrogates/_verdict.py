@@ -3,7 +3,7 @@
 import numpy as np
 import scipy
 
-from .._status import LEAST_EFFECTIVE_SIZE, MISSED_SHARE, Status
+from ..diagnostics import LEAST_EFFECTIVE_SIZE, MISSED_SHARE, Status, verdict
 from ._state import State
 
 _LARGEST_COV = LEAST_EFFECTIVE_SIZE**-0.5
@@ -33,15 +33,14 @@ def judged(state: State, target_cov: float | None) -> State:
         Status.MISSED_MODE: forecast.hidden > MISSED_SHARE * total,
         Status.TOO_FEW_FAILURES: errors[0] > _LARGEST_COV * total,
         Status.TARGET_NOT_REACHED: target_cov is not None and errors[0] > target_cov * total,
-        Status.OK: True,
     }
-    status = next(status for status, holds in faults.items() if holds)
+    status = int(verdict(faults))
     if total <= 0 or status == Status.NO_FAILURE_FOUND:  # the checks alone are never negative
         probabilities = np.mean(weights * failed[rows], axis=0)
     probabilities = np.clip(probabilities, 1e-9 * probabilities[0], probabilities[0])
-    verdict = state.verdict._replace(probabilities=probabilities, errors=errors, status=int(status))
+    found = state.verdict._replace(probabilities=probabilities, errors=errors, status=status)
     done = target_cov is not None and status == Status.OK and size >= _LEAST_CHECKS
-    return state._replace(verdict=verdict, done=done)
+    return state._replace(verdict=found, done=done)
 
 
 def shares(state: State) -> np.ndarray:

@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 
 @functools.partial(jax.jit, static_argnames="tail")
-def bounds(
+def interval(
     p: Array, log_p: Array, cov: Array, std_error: Array, num_plain: Array, tail: float
 ) -> tuple[Array, Array]:
     """The interval that leaves `tail` of the chance on each side."""
@@ -29,7 +29,7 @@ def bounds(
     )
 
 
-def index(p: Array, log_p: Array | None = None) -> Array:
+def reliability_index(p: Array, log_p: Array | None = None) -> Array:
     """The beta for which `p` is Phi(-beta). `log_p` serves where `p` underflows."""
     return _index(p, np.zeros(p.shape, p.dtype) if log_p is None else log_p)
 

@@ -2,11 +2,6 @@
 
 import enum
 
-# An estimate must be worth this many equally weighted failures.
-LEAST_EFFECTIVE_SIZE = 30
-# Uncovered probability up to this share widens the error bar. More is a missed mode.
-MISSED_SHARE = 0.12
-
 
 class Status(enum.IntEnum):
     """The outcome of a run. `str(status)` says what happened and what to try."""

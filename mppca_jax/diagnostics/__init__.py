@@ -1,0 +1,18 @@
+"""Judging an estimate: the tail of its weights, its interval and its status."""
+
+from ._intervals import interval, reliability_index
+from ._status import Status, advice
+from ._verdict import LEAST_EFFECTIVE_SIZE, MISSED_SHARE, verdict
+from ._weights import HEAVY_PARETO_K, pareto_shape
+
+__all__ = [
+    "HEAVY_PARETO_K",
+    "LEAST_EFFECTIVE_SIZE",
+    "MISSED_SHARE",
+    "Status",
+    "advice",
+    "interval",
+    "pareto_shape",
+    "reliability_index",
+    "verdict",
+]
