@@ -6,12 +6,14 @@ from typing import TYPE_CHECKING, Any
 from . import inputs, methods
 from ._result import Result, UnreliableEstimateWarning
 from .diagnostics import Status
-from .driver import Run, estimate, load, save
+from .driver import Run
+from .estimator import estimate
 from .evaluation import SimulatorDownError, blackbox, external
 from .inputs import Inputs
 from .keys import keyed
 from .methods import CrossEntropy, Method, MonteCarlo, SequentialIS, SubsetSimulation, Surrogate
 from .proposals import GMM, MPPCA
+from .storage import load, save
 
 if TYPE_CHECKING:
     from . import analysis, problems, stepping

@@ -15,9 +15,8 @@ from ._names import Layout, labels
 from ._numerics import divide, effective_size, normalize, pick, relative_weights
 from .diagnostics import Status, advice, interval, reliability_index
 from .inputs import labelled
-from .methods import ROUTES, Failures, History
-from .proposals import GMM, MPPCA
-from .surrogates import Predicted
+from .methods import ROUTES, Failures, History, Predicted
+from .proposals import Model
 
 _LEAST_FAILURES = 10
 # More margins than this in one array are taken for a series, such as one over time.
@@ -58,7 +57,7 @@ class Result(eqx.Module):
     status_code: Int[Array, ""]
     effective_sample_size: Float[Array, ""] | None
     pareto_k: Float[Array, ""] | None
-    proposal: MPPCA | GMM | None
+    proposal: Model | None
     history: History | None
     num_nan: Int[Array, ""]
     nan_example: Any

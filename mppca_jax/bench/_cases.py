@@ -15,9 +15,10 @@ import numpy as np
 import scipy.stats
 
 from .. import methods, problems
-from ..driver import describe, make_job, wants_surrogate
+from ..driver import make_job, wants_surrogate
 from ..evaluation import BlackBox, Program, blackbox, count_margins, external
 from ..inputs import Inputs, as_inputs, by_moments, exact_values
+from ..storage import describe
 from ._config import Config, ConfigError, Limits, MethodTable, ProblemTable, nearest
 
 _METHODS = {
@@ -133,7 +134,7 @@ def _method(table: MethodTable) -> methods.Method | None:
             raise ValueError(f"default has no setting {key!r}; name a method to set it")
         return None
     cls = _METHODS[table.name]
-    valid = [field.name for field in dataclasses.fields(cls)]
+    valid = [field.name for field in dataclasses.fields(cls) if field.repr]
     for key in settings.keys() - valid:
         raise ValueError(f"{table.name} has no setting {key!r}; {nearest(key, valid)}")
     if table.score == "proposal" and "proposal" not in valid:

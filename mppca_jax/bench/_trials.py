@@ -14,7 +14,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .. import _checks
 from .._result import Result, UnreliableEstimateWarning
-from ..driver import bytes_needed, estimate
+from ..driver import bytes_needed
+from ..estimator import estimate
 from . import _scores
 from ._cases import Case
 

@@ -1,19 +1,30 @@
-"""Drivers over one set of steps: the fused scan, the host loop, and ask and tell."""
+"""How a method's steps are driven: `_steps.py` has the loop, for one scan and for Python alike."""
 
-from ._description import describe
-from ._estimate import estimate
-from ._job import make_job, wants_surrogate
-from ._run import Run
-from ._steps import bytes_needed
-from ._storage import load, save
+from ._call_log import CallLog
+from ._job import Job, make_job, wants_surrogate
+from ._progress import Display
+from ._run import Run, run_of, stepper_of
+from ._scan import run_as_one_program
+from ._stepper import Stepper
+from ._steps import Carry, bytes_needed, require_memory, start, start_within, warn_if_unreliable
+from ._variables import cleared_if_exact
 
 __all__ = [
+    "CallLog",
+    "Carry",
+    "Display",
+    "Job",
     "Run",
+    "Stepper",
     "bytes_needed",
-    "describe",
-    "estimate",
-    "load",
+    "cleared_if_exact",
     "make_job",
-    "save",
+    "require_memory",
+    "run_as_one_program",
+    "run_of",
+    "start",
+    "start_within",
+    "stepper_of",
     "wants_surrogate",
+    "warn_if_unreliable",
 ]

@@ -11,12 +11,17 @@ from .. import _checks
 from .._names import Layout
 from ..evaluation import Unfolded, inputs_as_they_are, inspect
 from ..inputs import Inputs, on_device
-from ..methods import CrossEntropy, Method, Plan, Step, Surrogate, Think
+from ..methods import CrossEntropy, Differentiate, Method, Plan, Step, Surrogate, steps_of
 from ..proposals import GMM, MPPCA
 
 _DEFAULT_TARGET_COV = 0.05
-_MAX_EVALUATIONS = 2**31 - 1
-_FEW_INPUTS, _EVALUATIONS_PER_INPUT, _ENOUGH_TO_SAMPLE = 10, 4, 2000
+_MAX_EVALUATIONS = 2**31 - 1  # they are counted in 32 bits
+# Sampling needs this many evaluations, and a surrogate this many for each input.
+_ENOUGH_TO_SAMPLE, _EVALUATIONS_PER_INPUT = 2000, 4
+# With no budget, a black box of so few inputs tries the surrogate, which then takes under 1,000.
+_FEW_INPUTS = 10
+# Batches divide among up to this many devices, so that all such meshes give the same answer.
+_MULTIPLE = 8
 Kind = Literal["black box", "compiled", "traced"]
 
 
@@ -49,7 +54,10 @@ class Job(eqx.Module):
 
     def for_cost(self, cost: Any) -> "Job":
         """Sized for a JAX cost."""
-        wanted = self.method._wants_gradients, self.method._wanted_parts(self.plan.dim)
+        takes_gradients = any(
+            isinstance(s, Differentiate) for s in self.planned(gradients=True).steps
+        )
+        wanted = takes_gradients, self.method.wanted_margins(self.plan.dim)
         count, differentiable, unfolded, layout = inspect(cost, on_device(self.inputs), *wanted)
         job = self.planned(num_margins=count, gradients=differentiable)
         return dataclasses.replace(job, unfolded=unfolded, margin_layout=layout)
@@ -60,11 +68,7 @@ class Job(eqx.Module):
 
     @property
     def steps(self) -> tuple[Step, ...]:
-        return self.method._steps(self.plan)
-
-    @property
-    def thinks_on_host(self) -> bool:
-        return any(isinstance(step, Think) and step.on_host for step in self.steps)
+        return steps_of(self.method, self.plan)
 
 
 def make_job(
@@ -106,8 +110,8 @@ def make_job(
     by_default = cold and wants_surrogate(inputs.dim, max_evaluations, kind)
     if method is None:
         method = Surrogate() if by_default else CrossEntropy()
-    multiple = math.lcm(8, num_devices)
-    size, cap = method._schedule_for(inputs.dim, max_evaluations, multiple, workers)
+    multiple = math.lcm(_MULTIPLE, num_devices)
+    size, cap = method.schedule_for_workers(inputs.dim, max_evaluations, multiple, workers)
     cap = min(cap, max_evaluations or _MAX_EVALUATIONS)
     # Before any tracing, which itself takes long for absurd sizes.
     _checks.fits_in_memory(8 * 4 * size * inputs.dim / num_devices, SMALLER)

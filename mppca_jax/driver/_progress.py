@@ -3,13 +3,15 @@
 import warnings
 from typing import Any
 
+import jax.numpy as jnp
+
 from ._job import Job
 from ._steps import Carry
 
 
-def snapshot(job: Job, carry: Carry) -> tuple[Any, ...]:
+def snapshot(carry: Carry, job: Job) -> tuple[Any, ...]:
     """The evaluations, level, threshold and running estimate."""
-    return carry.num_evaluations, *job.method.progress(carry.state)
+    return carry.num_evaluations, *map(jnp.asarray, job.method.progress(carry.state))
 
 
 class Display:

@@ -1,21 +1,18 @@
 """Ask and tell: a run that waits for its costs."""
 
-import dataclasses
-import hashlib
-from typing import Any, Self
+from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from .._result import Result
 from ..evaluation import host_margins, same_names
-from ..inputs import Inputs, as_inputs, exact_values
+from ..inputs import Inputs, as_inputs
 from ..methods import Method
 from ..proposals import GMM, MPPCA
-from . import _steps, _variables
+from . import _steps
+from ._call_log import CallLog
 from ._job import make_job
-from ._ledger import Ledger
 from ._stepper import Stepper
 
 
@@ -45,13 +42,7 @@ class Run:
             warm_start,
             kind="black box",
         )
-        self._stepper, self._ledger = Stepper(job), Ledger()
-
-    @classmethod
-    def _of(cls, stepper: Stepper, ledger: Ledger) -> Self:
-        run = cls.__new__(cls)
-        run._stepper, run._ledger = stepper, ledger
-        return run
+        self._stepper = Stepper(job, CallLog())
 
     @property
     def done(self) -> bool:
@@ -70,7 +61,7 @@ class Run:
         """
         if self.done:
             raise ValueError("The run is done; call result().")
-        return exact_values(self._stepper.job.inputs, self._stepper.samples())
+        return self._stepper.values()
 
     def tell(self, costs: Any) -> None:
         """Give the costs of the asked batch, in its order: one number or row of margins each.
@@ -87,43 +78,32 @@ class Run:
         # Pass-or-fail costs can repeat by chance; a batch of distinct values cannot.
         distinct = len(np.unique(margins))
         small_but_varied = distinct == margins.size > 3 and np.any(margins != np.round(margins))
-        if (distinct > 10 or small_but_varied) and _digest(margins) == self._ledger.last_told:
+        if (distinct > 10 or small_but_varied) and self._stepper.was_just_told(margins):
             raise ValueError(
                 "These costs were told already, for the previous batch. Evaluate the new one."
             )
-        self._take(margins)
+        self._stepper.tell_from_python(margins)
         self._stepper.name_margins(layout)
-
-    def _take(self, margins: np.ndarray) -> None:
-        # Rounding to float32 must not turn a tiny safe margin into 0, which fails.
-        limits = jnp.finfo(self._stepper.samples().dtype)
-        rounded = np.where(margins > 0, np.maximum(margins, float(limits.tiny)), margins)
-        rounded = np.clip(rounded, float(limits.min), float(limits.max)).astype(limits.dtype)
-        self._stepper.tell(rounded)
-        self._ledger.finished, self._ledger.last_told = {}, _digest(margins)
 
     def result(self) -> Result:
         """The estimate, once the run is done."""
-        return _steps.warn_if_unreliable(self._result())
-
-    def _result(self, exact: bool = True) -> Result:
         if not self.done:
             raise ValueError(
                 f"The run is not done after {self.num_evaluations} evaluations; keep asking and "
                 "telling."
             )
-        inputs, ledger = self._stepper.job.inputs, self._ledger
-        complete = _variables.of_black_box if exact else _variables.of_jax_cost
-        return dataclasses.replace(
-            complete(self._stepper.result(), inputs),
-            errors=_variables.of_errors(ledger.errors, inputs),
-            num_retries=ledger.num_retries,
-            _margins=self._stepper.job.margin_layout,
-        )
+        return _steps.warn_if_unreliable(self._stepper.result(from_python=True))
 
     def __repr__(self) -> str:
         return f"Run(num_evaluations={self.num_evaluations}, done={self.done})"
 
 
-def _digest(margins: np.ndarray) -> str:
-    return hashlib.sha256(margins.tobytes()).hexdigest()
+def run_of(stepper: Stepper) -> Run:
+    """The public face of a stepper, for a file that is loaded or a run that has to stop."""
+    run = Run.__new__(Run)
+    run._stepper = stepper
+    return run
+
+
+def stepper_of(run: Run) -> Stepper:
+    return run._stepper

@@ -1,4 +1,11 @@
-"""The pure steps that every driver takes: start, propose, absorb, think and finish."""
+"""The loop of every run, as pure functions. `_scan.py` and `_stepper.py` both amount to this:
+
+carry = start(job)
+while (index := upcoming(carry, job)) != DONE:
+    answer = the cost at propose(carry, job, index), unless the step only thinks
+    carry = take(carry, job, index, answer)
+return finish(outcome_of(carry, job), carry)
+"""
 
 import dataclasses
 import math
@@ -14,7 +21,7 @@ from .. import _checks, _random
 from .._numerics import matmul, when
 from .._result import Result, UnreliableEstimateWarning
 from ..diagnostics import Status, verdict
-from ..methods import Batch, Differentiate, Outcome, Plan, Simulate, Think, nan_margin
+from ..methods import Batch, Differentiate, Outcome, Plan, Simulate, Think, nan_margin, think
 from ._job import SMALLER, Job
 
 DONE = -1
@@ -28,6 +35,7 @@ class Carry(eqx.Module):
     """The method's state, and what the driver counts for it."""
 
     state: Any
+    position: Array  # the index of the first step whose turn in this round is still to come
     num_steps: Array
     num_evaluations: Array
     num_gradients: Array
@@ -55,33 +63,42 @@ def start_within(job: Job, plan: Plan) -> Carry:
     method, none = job.method, jnp.zeros((), int)
     state = method.init(plan) if job.warm_start is None else method.warm_init(plan, job.warm_start)
     state = jax.tree.map(jnp.asarray, state)  # a Python number would compile anew at each step
-    return Carry(state, none, none, none, none, jnp.zeros(plan.dim), jnp.asarray(-jnp.inf, float))
+    no_nan = jnp.zeros(plan.dim), jnp.asarray(-jnp.inf, float)
+    return Carry(state, none, none, none, none, none, *no_nan)
 
 
-def upcoming(job: Job, carry: Carry) -> Array:
-    """The index of the next step, or `DONE` if the method is done or the budget cannot pay."""
-    index = jnp.asarray(job.method._next(job.plan, carry.state), int)
-    price = jnp.array([step.price for step in job.steps])[index]
-    affordable = price <= job.plan.budget - carry.num_evaluations
-    return jnp.where(
-        affordable & jnp.logical_not(job.method.done(job.plan, carry.state)), index, DONE
-    )
+def most_rounds(job: Job) -> int:
+    """If each round simulates. A method that only thinks is stopped after as many."""
+    return job.plan.budget // min(step.price for step in job.steps if step.price)
 
 
-def propose(job: Job, carry: Carry, index: int) -> tuple[Array, Array]:
+def upcoming(carry: Carry, job: Job) -> Array:
+    """The index of the next step that is due, or `DONE` if there is none that the run may take."""
+    steps = job.steps
+    due = jnp.stack([jnp.asarray(step.when(carry.state), bool) for step in steps])
+    turns = (jnp.arange(len(steps)) - carry.position) % len(steps)
+    index = jnp.argmin(jnp.where(due, turns, len(steps))).astype(int)
+    price = jnp.array([step.price for step in steps])[index]
+    allowed = price <= job.plan.budget - carry.num_evaluations
+    allowed &= carry.num_steps // len(steps) <= most_rounds(job)
+    done = job.method.done(job.plan, carry.state)
+    return jnp.where(jnp.any(due) & allowed & jnp.logical_not(done), index, DONE)
+
+
+def propose(carry: Carry, job: Job, index: int) -> tuple[Array, Array]:
     """Samples, with their log-weights or with the margins to differentiate."""
     step = job.steps[index]
     assert not isinstance(step, Think)
     return step.propose(carry.state, _random.fold_in(job.key, 2 * carry.num_steps))
 
 
-def update_key(job: Job, carry: Carry) -> PRNGKeyArray:
+def update_key(carry: Carry, job: Job) -> PRNGKeyArray:
     return _random.fold_in(job.key, 2 * carry.num_steps + 1)
 
 
-def take(job: Job, carry: Carry, index: int, answer: Any) -> Carry:
+def take(carry: Carry, job: Job, index: int, answer: Any) -> Carry:
     """Take a step, given its `Batch` or its slopes. Slopes of None were not taken, and are free."""
-    step, key = job.steps[index], update_key(job, carry)
+    step, key = job.steps[index], update_key(carry, job)
     price, gradients = step.price, 0
     match step:
         case Simulate():
@@ -94,22 +111,19 @@ def take(job: Job, carry: Carry, index: int, answer: Any) -> Carry:
             state, price = step.update(carry.state, jnp.zeros((step.size, job.plan.dim)), key), 0
         case Differentiate():
             state, gradients = step.update(carry.state, answer, key), step.size
-        case Think(on_host=True):
-            state = step.from_host(carry.state, jax.random.key_data(key))
         case Think():
-            state = step.update(carry.state, key)
+            state = think(step, carry.state, key)
     return dataclasses.replace(
-        carry,
+        counted(carry, price),
         state=state,
-        num_steps=carry.num_steps + 1,
-        num_evaluations=carry.num_evaluations + price,
+        position=jnp.full_like(carry.position, index + 1),
         num_gradients=carry.num_gradients + gradients,
     )
 
 
-def passed_over(carry: Carry, size: int) -> Carry:
-    """Count a step of `size` evaluations, and leave the state as it is."""
-    steps, evaluations = carry.num_steps + 1, carry.num_evaluations + size
+def counted(carry: Carry, price: int) -> Carry:
+    """Count a step of so many evaluations, and leave the state as it is."""
+    steps, evaluations = carry.num_steps + 1, carry.num_evaluations + price
     return dataclasses.replace(carry, num_steps=steps, num_evaluations=evaluations)
 
 
@@ -128,7 +142,7 @@ def _with_nans(carry: Carry, batch: Batch) -> Carry:
     )
 
 
-def outcome_of(job: Job, carry: Carry) -> Outcome:
+def outcome_of(carry: Carry, job: Job) -> Outcome:
     outcome = job.method.finish(job.plan, carry.state)
     if not job.unfolded:
         return outcome

@@ -52,7 +52,7 @@ def of_black_box(result: Result, inputs: Inputs) -> Result:
 
 
 def of_errors(errors: tuple[tuple[Any, str], ...], inputs: Inputs) -> tuple[tuple[Any, str], ...]:
-    """A ledger's errors, with each sample as plain numbers in the user's variables."""
+    """A log's errors, with each sample as plain numbers in the user's variables."""
     ready = [error for error in errors if not isinstance(error[0], np.ndarray)]
     if not (raw := errors[len(ready) :]):
         return errors

@@ -1,31 +1,31 @@
 """The estimators, and what is needed to write another."""
 
-from ._base import Method, Outcome, Plan
-from ._cross_entropy import CrossEntropy
 from ._monte_carlo import MonteCarlo
+from ._protocol import Batch, Differentiate, Method, Outcome, Plan, Simulate, Think
 from ._records import Failures, History
-from ._sequential import SequentialIS
-from ._subset import SubsetSimulation
-from ._surrogate import Surrogate
+from .adaptive import CrossEntropy
+from .smc import SequentialIS, SubsetSimulation
+from .surrogate import Surrogate
 
 # isort: split
 # For the other packages, and not public.
-from ._base import (
+from ._fitting import public as public
+from ._protocol import (
     FITTED as FITTED,
     ROUTES as ROUTES,
     SUBSET as SUBSET,
-    Batch as Batch,
-    Differentiate as Differentiate,
-    Simulate as Simulate,
     Step as Step,
-    Think as Think,
+    steps_of as steps_of,
+    think as think,
 )
-from ._fitting import public as public
-from ._records import nan_margin as nan_margin
-from ._tally import Tally as Tally, log_prior as log_prior
+from ._records import Predicted as Predicted, nan_margin as nan_margin
+from ._sums import Sums as Sums, log_prior as log_prior
+from .missed_modes import Unexplained as Unexplained
 
 __all__ = [
+    "Batch",
     "CrossEntropy",
+    "Differentiate",
     "Failures",
     "History",
     "Method",
@@ -33,8 +33,10 @@ __all__ = [
     "Outcome",
     "Plan",
     "SequentialIS",
+    "Simulate",
     "SubsetSimulation",
     "Surrogate",
+    "Think",
 ]
 
 

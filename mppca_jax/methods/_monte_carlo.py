@@ -6,16 +6,18 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .. import _checks, _random
 from .._numerics import sort, when
-from ._base import Method, Outcome, Plan, batch_within, has_floor, require_budget
+from ._protocol import Method, Outcome, Plan
+from ._quantiles import has_floor
 from ._records import History
-from ._tally import Tally
+from ._sizes import batch_within, require_budget
+from ._sums import Sums
 
 _DEFAULT_CAP = 10_000_000
 _HISTORY_ROWS = 32
 
 
 class MonteCarloState(eqx.Module):
-    tally: Tally
+    sums: Sums
     history: History
     hopeless: Array
 
@@ -40,7 +42,7 @@ class MonteCarlo(Method):
 
     def init(self, plan: Plan) -> MonteCarloState:
         history = History.empty(min(plan.max_batches, _HISTORY_ROWS), plan.batch_size)
-        return MonteCarloState(Tally.empty(plan), history, jnp.bool_(False))
+        return MonteCarloState(Sums.empty(plan), history, jnp.bool_(False))
 
     def propose(self, plan: Plan, state: MonteCarloState, key: PRNGKeyArray) -> Array:
         return _random.normal(key, (plan.batch_size, plan.dim))
@@ -49,25 +51,25 @@ class MonteCarlo(Method):
         self, plan: Plan, state: MonteCarloState, x: Array, margins: Array, key: PRNGKeyArray
     ) -> MonteCarloState:
         log_weights = jnp.zeros(len(x))
-        tally = state.tally.add(key, x, margins, log_weights)
-        spent = tally.num_batches * plan.batch_size
-        history = tally.record(
+        sums = state.sums.add(key, x, margins, log_weights)
+        spent = sums.num_batches * plan.batch_size
+        history = sums.record(
             state.history, margins, log_weights, num_evaluations=spent, valid_below=jnp.inf
         )
         # A pass-or-fail cost looks hopeless until its first failure, so it gets a fifth of the
         # budget. Had the whole budget been enough, that would almost surely have held a failure.
-        due = (tally.num_batches == -(-plan.max_batches // 5)) & (tally.sums[0, 0] == 0)
+        due = (sums.num_batches == -(-plan.max_batches // 5)) & (sums.totals[0, 0] == 0)
         hopeless = when(due, lambda _: has_floor(sort(jnp.min(margins, axis=1))), jnp.bool_(False))
-        return MonteCarloState(tally, history, hopeless)
+        return MonteCarloState(sums, history, hopeless)
 
     def done(self, plan: Plan, state: MonteCarloState) -> Array:
-        tally = state.tally
-        always_fails = (tally.sums[0, 0] == tally.num_samples) & (tally.num_samples >= 100)
-        return state.hopeless | always_fails | tally.meets(plan)
+        sums = state.sums
+        always_fails = (sums.totals[0, 0] == sums.num_samples) & (sums.num_samples >= 100)
+        return state.hopeless | always_fails | sums.meets(plan)
 
     def finish(self, plan: Plan, state: MonteCarloState) -> Outcome:
-        spent = state.tally.num_batches * plan.batch_size
-        return state.tally.outcome(plan, num_plain=spent, history=state.history)
+        spent = state.sums.num_batches * plan.batch_size
+        return state.sums.outcome(plan, num_plain=spent, history=state.history)
 
     def progress(self, state: MonteCarloState) -> tuple[int, float, Array]:
-        return 0, 0.0, jnp.exp(state.tally.log_probabilities[0])
+        return 0, 0.0, jnp.exp(state.sums.log_probabilities[0])

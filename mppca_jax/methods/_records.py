@@ -4,13 +4,16 @@ import math
 from typing import Any, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .. import _checks, _random
+from .._numerics import Tree
 
+# Enough for the analysis of modes that hold a thousandth of the probability, within 32 MB.
 _MAX_STORED_FAILURES = 16_384
 _MAX_STORED_NUMBERS = 8_000_000
 
@@ -149,17 +152,49 @@ class Failures(eqx.Module):
         """Offer the `turn`-th batch; its safe samples are ignored."""
         group = turn % len(self.x)
         log_weights = jnp.where(jnp.min(margins, axis=1) <= 0, log_weights, -jnp.inf)
-        total = jnp.logaddexp(self.log_weights[group], log_weights)
-        chance = jnp.exp(log_weights - jnp.where(jnp.isfinite(total), total, 0))
-        wins = _random.uniform(key, chance.shape) < chance
-        margin = jnp.argmin(margins, axis=1).astype(int)
-        unknown = safe_but_for_nans(margins)
-        return type(self)(
-            _with_row(self.x, group, jnp.where(wins[:, None], x, self.x[group])),
-            _with_row(self.log_weights, group, total),
-            _with_row(self.margin, group, jnp.where(wins, margin, self.margin[group])),
-            _with_row(self._unknown, group, jnp.where(wins, unknown, self._unknown[group])),
+        offer = x, jnp.argmin(margins, axis=1).astype(int), safe_but_for_nans(margins)
+        held = self.x[group], self.margin[group], self._unknown[group]
+        total, (x, margin, unknown) = offered(
+            key, self.log_weights[group], log_weights, held, offer
         )
+        return type(self)(
+            _with_row(self.x, group, x),
+            _with_row(self.log_weights, group, total),
+            _with_row(self.margin, group, margin),
+            _with_row(self._unknown, group, unknown),
+        )
+
+
+class Predicted(eqx.Module):
+    """Weighted samples that a surrogate has judged, and that nobody has simulated.
+
+    Attributes:
+        margin: the index of each sample's least margin.
+        costs: that margin's prediction, and the same two standard deviations lower and higher.
+    """
+
+    x: Any
+    log_weights: Any
+    margin: Any
+    costs: Any
+
+
+def offered(
+    key: PRNGKeyArray, log_held: Array, log_offered: Array, held: Tree, offer: Tree
+) -> tuple[Array, Tree]:
+    """Weighted reservoir sampling (Chao 1982), with a reservoir of one sample in each row.
+
+    A row goes to the offered sample with a chance in proportion to its weight, and the winner
+    carries both weights. Gives those log-weights, and the winners' rows of each table.
+    """
+    total = jnp.logaddexp(log_held, log_offered)
+    chance = jnp.exp(log_offered - jnp.where(jnp.isfinite(total), total, 0))
+    wins = _random.uniform(key, chance.shape) < chance
+
+    def winners(new: Array, old: Array) -> Array:
+        return jnp.where(jnp.expand_dims(wins, range(1, new.ndim)), new, old)
+
+    return total, jax.tree.map(winners, offer, held)
 
 
 def _with_row(table: Array, index: Array, row: Array) -> Array:

@@ -10,6 +10,7 @@ from ._mppca import MPPCA, standard_normal
 from ._planes import BLOCK, PROFILE, Planes, block, layer_log_ratios, layers, with_block
 from ._shrinkage import shrunk
 from ._subspace import noise_edges
+from ._user import Model, UserProposal, checked_class, known_class
 
 __all__ = [
     "BLOCK",
@@ -20,12 +21,16 @@ __all__ = [
     "Blend",
     "Defended",
     "Fit",
+    "Model",
     "Planes",
+    "UserProposal",
     "block",
+    "checked_class",
     "cholesky",
     "eigh",
     "fit",
     "isotropic",
+    "known_class",
     "layer_log_ratios",
     "layers",
     "noise_edges",

@@ -10,16 +10,15 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from .. import _random
 from .._numerics import when
 from ._defended import Defended
-from ._gmm import GMM
 from ._mixture import LOG_TWO_PI
-from ._mppca import MPPCA
 from ._planes import Planes
+from ._user import Model
 
 
 class Blend(eqx.Module):
     """`plane_share` of the samples from `planes`, if there are any, and the rest from `fitted`."""
 
-    fitted: Defended | MPPCA | GMM
+    fitted: Defended | Model
     planes: Planes | None
     plane_share: Float[Array, ""]
 
@@ -64,7 +63,7 @@ class Blend(eqx.Module):
 
         return when(share > 0, with_planes, fitted.log_ratio(x))
 
-    def flattened(self, num_planes: int) -> MPPCA | GMM:
+    def flattened(self, num_planes: int) -> Model:
         """The same density, if at most `num_planes` have weight. The planes come last."""
         if not isinstance(self.fitted, Defended):
             return self.fitted

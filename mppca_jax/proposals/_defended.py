@@ -11,24 +11,25 @@ from .._numerics import pick, relative_weights
 from ._mixture import LOG_TWO_PI
 from ._mppca import MPPCA, centred, colour, log_density, project
 
-# The share of each component that goes to its wide twin.
+# The share of each component that goes to its defensive one. It costs at most a factor of 1.7 in
+# the second moment where the narrow one was right.
 _WIDE_SHARE = 0.4
 
 
 class Defended(eqx.Module):
-    """Each component of `core`, its twin with no narrow direction, and N(0, prior_scale^2 I).
+    """Each component of `core`, a defensive one with no narrow direction, and the scaled prior.
 
     A component alone gives weights of infinite variance once it is under half as wide as the
-    prior. With a wide twin it can be as thin as the failure region. The twins share one projection
-    of the samples, so this is half the work of the equal `MPPCA`.
+    prior. With a defensive one beside it, it can be as thin as the failure region. The two share
+    one projection of the samples, so this is half the work of the equal `MPPCA`.
 
     Attributes:
-        twin_reach: a twin's mean over its component's. Below 1, the twin also covers the smaller
-            modes that branch off on the way out from the origin.
+        reach: a defensive mean over its component's. Below 1, it also covers the smaller modes
+            that branch off on the way out from the origin.
     """
 
     core: MPPCA
-    twin_reach: Float[Array, ""]
+    reach: Float[Array, ""]
     prior_share: Float[Array, ""]
     prior_scale: Float[Array, ""]
 
@@ -36,15 +37,13 @@ class Defended(eqx.Module):
         return jnp.maximum(self.core.variances, jnp.minimum(self.core.noise_variance, 1)[:, None])
 
     def flattened(self) -> MPPCA:
-        """The same density: the components, then their twins, then the prior."""
+        """The same density: the components, then the defensive ones, then the prior."""
         core, share = self.core, 1 - self.prior_share
         prior_variance = self.prior_scale[None] ** 2
         weights = [share * part * core.weights for part in (1 - _WIDE_SHARE, _WIDE_SHARE)]
         return MPPCA(
             jnp.concatenate([*weights, self.prior_share[None]]),
-            jnp.concatenate(
-                [core.means, self.twin_reach * core.means, jnp.zeros_like(core.means[:1])]
-            ),
+            jnp.concatenate([core.means, self.reach * core.means, jnp.zeros_like(core.means[:1])]),
             jnp.concatenate([core.basis, core.basis, jnp.zeros_like(core.basis[:1])]),
             jnp.concatenate(
                 [core.variances, self._wide_variances(), jnp.tile(prior_variance, (1, core.rank))]
@@ -62,19 +61,19 @@ class Defended(eqx.Module):
         flat, count = self.flattened(), self.core.num_components
         choice = pick(flat.weights, uniforms)
         component = jnp.where(choice < count, choice, choice - count)
-        reach = jnp.where(choice < count, 1, self.twin_reach)
+        reach = jnp.where(choice < count, 1, self.reach)
         return colour(
             self.core, noise, component, flat.variances[choice], flat.noise_variance[choice], reach
         )
 
     def component_log_ratios(self, x: Float[Array, "n dim"]) -> Float[Array, "components n"]:
-        """log(density / standard normal) of each component together with its twin."""
+        """log(density / standard normal) of each component together with its defensive one."""
         core, lengths, products = self.core, jnp.sum(x**2, axis=1), project(self.core, x)
-        own, twin = (
+        own, wide = (
             log_density(core, *centred(core, lengths, products, reach), variances)
-            for reach, variances in ((1, core.variances), (self.twin_reach, self._wide_variances()))
+            for reach, variances in ((1, core.variances), (self.reach, self._wide_variances()))
         )
-        both = jnp.logaddexp(own + math.log(1 - _WIDE_SHARE), twin + math.log(_WIDE_SHARE))
+        both = jnp.logaddexp(own + math.log(1 - _WIDE_SHARE), wide + math.log(_WIDE_SHARE))
         return both + 0.5 * (lengths + core.dim * LOG_TWO_PI)
 
     def log_ratio(self, x: Float[Array, "n dim"]) -> Float[Array, " n"]:

@@ -14,24 +14,48 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .. import _random
 from .._numerics import divide, effective_size, einsum, matmul, normalize, relative_weights, when
 from . import _clustering, _linalg, _regression, _subspace
-from ._gmm import GMM
 from ._mppca import MPPCA
 from ._shrinkage import shrunk
+from ._user import Model
 
+# Finding the clusters.
+# Two unit clusters one standard deviation apart are this wide together, and need no splitting.
 _LEAST_WIDE = 1.3
+# The search for them keeps this many wide directions at most, which bounds its time.
+_MOST_WIDE = 12
+# Samples of different margins are set this far apart, which is beyond where clusters merge.
 _LABEL_DISTANCE = 4.0
+# From here on, a direction near the noise edge is more likely real than not.
 _GUESSING_SAMPLES_PER_DIMENSION = 3
+# The variance that a merger may add: usually, for a bold fit, and for one that guesses.
+_REACH, _BOLD_REACH, _GUESSING_REACH = 1.0, 0.6, 0.3
+# Log-weights are capped this many mean deviations above their mean, a deviation being at most as
+# much.
+_HEAVY = 1.5
+# Enough steps of EM for memberships in the full space to settle.
+_REASSIGNMENTS = 12
 # Failures are thin along their mean, so memberships are sharper than a unit Gaussian says.
 _SHARPNESS = 1.5
-# Below 0.5 the weights' variance is infinite, and no twin widens this direction.
+
+# Means.
+# A regressed slope is taken alone if its squared error is under this, a factor of 1.6 in the
+# weights' second moment.
+_EXACT_ERROR = 0.5
+
+# Variances.
+# So few samples prove none; and the noise variance leaves 1 only by this many standard errors.
+_TOO_FEW, _PROOF = 3, 2
+# Below 0.5 the weights' variance is infinite, and no defensive component widens this direction.
 _LEAST_NOISE_VARIANCE = 0.55
 # A narrow direction is widened to 1.3 v + 0.03 of the widest, since its orientation is not exact.
 _NARROW_FACTOR, _NARROW_OFFSET, _LEAST_WIDEST = 1.3, 0.03, 1e-5
+# Beyond a plane the prior's variance is about 1 / (mean^2 + 2). This share of that is a closed
+# region.
 _CLOSED = 0.3
 
 
 class Fit(NamedTuple):
-    model: MPPCA | GMM
+    model: Model
     memberships: Float[Array, "components n"]  # of every sample, weighted or not
     sizes: Float[Array, " components"]  # the effective number of samples behind each component
     errors: Float[Array, " components"]  # the expected squared error of each mean
@@ -66,14 +90,16 @@ def fit(
     old_means = jnp.where(used[:, None], previous.means, 0)
     known = _subspace.orthonormal_rows(jnp.concatenate([old_means, _subspace.axes(x, even, size)]))
     hints = jnp.where(used[:, None, None], previous.basis.mT, 0).reshape(-1, previous.dim)
-    num_wide = max(min(2 * previous.num_components // 3, 12), previous.rank, 2)
+    num_wide = max(min(2 * previous.num_components // 3, _MOST_WIDE), previous.rank, 2)
     # With enough samples, clusters can be found from directions that are not proven one by one.
     guesses = bold & (size > _GUESSING_SAMPLES_PER_DIMENSION * previous.dim)
     space = _subspace.informative(subspace_key, x, even, known, hints, num_wide, size, guesses)
 
     points = matmul(space, x.T)
     given = jnp.any(old_means != 0, axis=1)
-    reach = jnp.where(guesses, 0.3, jnp.where(bold, 0.6, 1.0)).astype(x.dtype)
+    reach = jnp.where(guesses, _GUESSING_REACH, jnp.where(bold, _BOLD_REACH, _REACH)).astype(
+        x.dtype
+    )
     nearby = _cluster(
         seed_key, points, scores, even, size, matmul(old_means, space.T), given, reach
     )
@@ -99,7 +125,9 @@ def fit(
         lengths = jnp.sum(raw_means * slopes, axis=1)
         slope_errors = lengths**2 * jnp.minimum(angles, 1)
         # A good slope replaces the old means, and their errors with them. A poor one joins them.
-        exact = (slope_errors < jnp.minimum(previous.dim * error / 2, 0.5)) & (lengths < -1)
+        exact = (slope_errors < jnp.minimum(previous.dim * error / 2, _EXACT_ERROR)) & (
+            lengths < -1
+        )
         novel = _subspace.without(slopes, known)
         size = jnp.sum(novel**2, axis=1, keepdims=True)
         anchors += novel * divide(
@@ -121,7 +149,7 @@ def _evened(log_weights: Float[Array, " n"]) -> Float[Array, " n"]:
     uniform = normalize(jnp.isfinite(log_weights).astype(log_weights.dtype))
     finite = jnp.where(uniform > 0, log_weights, 0)
     typical = jnp.sum(uniform * finite)
-    cap = typical + 1.5 * jnp.minimum(jnp.sum(uniform * jnp.abs(finite - typical)), 1.5)
+    cap = typical + _HEAVY * jnp.minimum(jnp.sum(uniform * jnp.abs(finite - typical)), _HEAVY)
     return (uniform + normalize(jnp.exp(jnp.minimum(log_weights - cap, 0)))) / 2
 
 
@@ -183,7 +211,7 @@ def _reassigned(x: Array, weights: Array, memberships: Array) -> Float[Array, "c
         closeness = _SHARPNESS * closeness + jnp.log(jnp.sum(mass, axis=1, keepdims=True))
         return normalize(relative_weights(closeness, axis=0), axis=0)
 
-    return lax.fori_loop(0, 12, step, memberships)
+    return lax.fori_loop(0, _REASSIGNMENTS, step, memberships)
 
 
 def _capped(weights: Float[Array, "k n"], counts: Float[Array, "k 1"]) -> Float[Array, "k n"]:
@@ -217,12 +245,11 @@ def _shape(
     outside = dim - inside
     noise = divide(spread - jnp.trace(covariance, axis1=1, axis2=2), outside)
     noise = noise * divide(sizes, sizes - 1)
-    proven = (noise - 1) ** 2 * sizes * outside > 2 * 2**2
-    noise = jnp.where(proven & (sizes > 3), jnp.maximum(noise, _LEAST_NOISE_VARIANCE), 1)
+    proven = (noise - 1) ** 2 * sizes * outside > 2 * _PROOF**2
+    noise = jnp.where(proven & (sizes > _TOO_FEW), jnp.maximum(noise, _LEAST_NOISE_VARIANCE), 1)
 
     radial = divide(centres, jnp.linalg.norm(centres, axis=1, keepdims=True))
     depth = einsum("kr,krs,ks->k", radial, covariance, radial)
-    # Beyond a plane the prior's variance is about 1 / (mean^2 + 2). Far less is a closed region.
     thin |= depth * (jnp.sum(centres**2, axis=1) + 2) < _CLOSED
     lacking = jnp.maximum(noise - depth, 0)
     covariance += jnp.where(thin, 0, lacking)[:, None, None] * radial[:, None] * radial[..., None]
@@ -231,7 +258,7 @@ def _shape(
     )
     values = values / noise[:, None]
     low, high = _subspace.noise_edges(inside, sizes[:, None])
-    proven = ((values < low) & (low > 0) | (values > high)) & (sizes[:, None] > 3)
+    proven = ((values < low) & (low > 0) | (values > high)) & (sizes[:, None] > _TOO_FEW)
     widest = jnp.where(outside > 0, 1, jnp.clip(values[:, -1:], _LEAST_WIDEST, 1))
     narrow = jnp.minimum(_NARROW_FACTOR * jnp.maximum(values, 0) + _NARROW_OFFSET * widest, 1)
     values = jnp.where(proven, jnp.where(values < 1, narrow, values), 1)

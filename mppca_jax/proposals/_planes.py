@@ -14,7 +14,13 @@ from ._mppca import MPPCA
 Tree = TypeVar("Tree")
 # Planes are handled this many at a time, so that empty slots cost nothing.
 BLOCK = 64
+# The first shares of a plane's three layers, before failures show how flat the boundary is.
 PROFILE = 0.2, 0.5, 0.3
+# In units of 1 / offset, the mean and spread of a Gaussian for the bulk of an exponential tail. The
+# wider layers cover the rest. Nearer than the last, the prior's tail is no longer exponential.
+_FLAT_MEAN, _FLAT_SPREAD, _NEAR = 0.55, 0.45, 1.5
+# The mean and spread of the middle layer, about midway in logs between the other two.
+_BENT = 0.42
 
 
 def layers(offsets: Float[Array, " k"]) -> tuple[Float[Array, "3 k"], Float[Array, "3 k"]]:
@@ -23,10 +29,10 @@ def layers(offsets: Float[Array, " k"]) -> tuple[Float[Array, "3 k"], Float[Arra
     The first hugs a flat boundary, beyond which the prior falls off within 1 / offset. The second
     serves a boundary that bends. The third is as wide as the prior, and so bounds the weights.
     """
-    unit = 1 / jnp.maximum(offsets, 1.5)
-    bent = jnp.full_like(unit, 0.42)
-    spreads = jnp.stack([0.45 * unit, bent, jnp.ones_like(unit)])
-    return offsets + jnp.stack([0.55 * unit, bent, jnp.zeros_like(unit)]), spreads
+    unit = 1 / jnp.maximum(offsets, _NEAR)
+    bent = jnp.full_like(unit, _BENT)
+    spreads = jnp.stack([_FLAT_SPREAD * unit, bent, jnp.ones_like(unit)])
+    return offsets + jnp.stack([_FLAT_MEAN * unit, bent, jnp.zeros_like(unit)]), spreads
 
 
 def layer_log_ratios(along: Float[Array, "k n"], offsets: Array, shares: Array) -> list[Array]:

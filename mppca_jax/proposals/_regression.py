@@ -9,7 +9,8 @@ from ._shrinkage import shrunk
 
 # Each step of conjugate gradients multiplies the squared error by about dim / n.
 _STEPS = 4
-_LEAST_SAMPLES_PER_DIMENSION = 1.5
+# With fewer samples than these and a few more, those steps gain too little.
+_LEAST_SAMPLES_PER_DIMENSION, _SPARE_SAMPLES = 1.5, 10
 
 
 def slopes(
@@ -40,7 +41,7 @@ def slopes(
     size, count = jnp.sum(slope**2, axis=1), jnp.sum(members, axis=1)
     ratio = x.shape[1] / jnp.maximum(count, _LEAST_SAMPLES_PER_DIMENSION * x.shape[1])
     error = divide(power(residual)[:, 0], size) * ratio / (1 - ratio) ** 2 + ratio**_STEPS
-    usable = count > _LEAST_SAMPLES_PER_DIMENSION * x.shape[1] + 10
+    usable = count > _LEAST_SAMPLES_PER_DIMENSION * x.shape[1] + _SPARE_SAMPLES
     slope, left = shrunk(slope, 0 * slope, x.shape[1], jnp.minimum(error, 1) * size / x.shape[1])
     size = jnp.sum(slope**2, axis=1)
     direction = divide(slope, jnp.sqrt(jnp.where(usable, size, 0))[:, None])

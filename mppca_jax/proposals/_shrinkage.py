@@ -8,7 +8,10 @@ from .._numerics import divide
 # A frequency stands out if it and its neighbours have this many times the power of the rest.
 # White noise does that once in a thousand.
 _NEIGHBOURS, _LOUD = 2, 3.0
+# Fewer inputs have too few frequencies to tell the loud ones from the rest.
 _LEAST_DIM = 32
+# A mean that was shrunk away entirely may still have held this share of the noise as signal.
+_LEAST_LEFT = 0.3
 
 
 def shrunk(
@@ -29,7 +32,7 @@ def shrunk(
         parts, sizes = jnp.stack([signal, novel - signal]), jnp.stack([size, 1 - size])
     noise = jnp.maximum(sizes * jnp.asarray(free, means.dtype) - 2, 0) * error
     noise_share = jnp.minimum(divide(noise, jnp.sum(parts**2, axis=2)), 1)
-    left = noise * jnp.maximum(1 - noise_share, 0.3)
+    left = noise * jnp.maximum(1 - noise_share, _LEAST_LEFT)
     return means - jnp.sum(noise_share[..., None] * parts, axis=0), jnp.sum(left, axis=0)
 
 

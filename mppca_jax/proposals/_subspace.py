@@ -12,10 +12,15 @@ from .. import _random
 from .._numerics import divide, matmul
 from . import _linalg
 
-_NUM_AXES = 4
-_NUM_NARROW = 3
-_KRYLOV_BLOCK = 4
-_KRYLOV_DEPTH = 8
+# The single inputs and the narrow directions that are looked for: about as many as the default
+# rank.
+_NUM_AXES, _NUM_NARROW = 4, 3
+# Pure noise passes the test of an input once in exp(this / 2), or 150, fits.
+_AXIS_EVIDENCE = 10
+# A space of 32 directions resolves the few eigenvalues that lie beyond the noise edge.
+_KRYLOV_BLOCK, _KRYLOV_DEPTH = 4, 8
+# A fit that guesses takes wide directions from this share of the edge on.
+_GUESSING_EDGE = 0.8
 # How far beyond the edge of pure noise an eigenvalue must lie, as a factor.
 _EDGE_MARGIN = 1.12
 
@@ -52,7 +57,9 @@ def axes(
     evidence = size * (square - 1 - jnp.log(jnp.maximum(square - mean**2, 1e-3)))
     evidence, chosen = lax.top_k(evidence, min(_NUM_AXES, dim))
     return jnp.where(
-        evidence[:, None] > 2 * math.log(dim) + 10, jax.nn.one_hot(chosen, dim, dtype=x.dtype), 0
+        evidence[:, None] > 2 * math.log(dim) + _AXIS_EVIDENCE,
+        jax.nn.one_hot(chosen, dim, dtype=x.dtype),
+        0,
     )
 
 
@@ -99,7 +106,7 @@ def informative(
     low, high = noise_edges(free, size)
     # With few samples the ends hold most of the trace even for pure noise, and `bulk` is too low.
     high *= jnp.maximum(bulk, jnp.minimum(trace / free, 1 + 4 * bulk * free / size))
-    high *= jnp.where(guesses, 0.8, 1)
+    high *= jnp.where(guesses, _GUESSING_EDGE, 1)
     proven = ((values < low * bulk) | (values > high)) & (jnp.sum(directions**2, axis=1) > 0.5)
     return jnp.concatenate([fixed, jnp.where(proven[:, None], directions, 0)])
 

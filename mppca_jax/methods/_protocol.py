@@ -1,0 +1,333 @@
+"""What a method is, ours and a user's alike: pure functions over a state of fixed shape."""
+
+import abc
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from .. import _checks, _random
+from .._numerics import when
+from ..diagnostics import Status
+from ..proposals import GMM, MPPCA, Model
+from ._records import Failures, History, Predicted
+
+# Reverse-mode differentiation takes about three times the work of the function itself.
+GRADIENT_PRICE = 3
+# Files store the index of a route: add new ones at the end.
+ROUTES = (
+    "other",
+    "fitted components",
+    "gradient planes",
+    "regression planes",
+    "subset simulation",
+    "surrogate",
+)
+FITTED, GRADIENTS, REGRESSION, SUBSET, SURROGATE = range(1, 6)
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """The sizes and limits of one run, all known before tracing.
+
+    Attributes:
+        max_batches: the driver stops after this many, so the budget cannot be exceeded.
+        target_cov: the coefficient of variation to stop at, or None to spend the budget.
+        multiple: a batch divides among the devices if its size is a multiple of this.
+        gradients: whether the driver can differentiate the cost.
+    """
+
+    dim: int
+    num_margins: int
+    batch_size: int
+    max_batches: int
+    target_cov: float | None
+    multiple: int = 8
+    gradients: bool = False
+
+    @property
+    def budget(self) -> int:
+        """The most evaluations that the driver allows."""
+        return self.batch_size * self.max_batches
+
+    @property
+    def _target(self) -> Array:
+        """`target_cov`, or 0 for none. Steps that many runs share get it in this form."""
+        return jnp.asarray(0 if self.target_cov is None else self.target_cov, float)
+
+    def _is_met(self, cov: Array) -> Array:
+        return (self._target > 0) & (cov <= self._target)
+
+    def _is_missed(self, cov: Array) -> Array:
+        return (self._target > 0) & (cov > self._target)
+
+
+class Batch(eqx.Module):
+    """Evaluated samples, with log(prior / proposal) for the density that drew them."""
+
+    x: Float[Array, "n dim"]
+    margins: Float[Array, "n margins"]
+    log_weights: Float[Array, " n"]
+
+
+def _always(state: Any) -> bool:
+    return True
+
+
+@dataclasses.dataclass(frozen=True)
+class Simulate:
+    """A step that has `size` samples evaluated.
+
+    Attributes:
+        propose: `propose(state, key)` gives the samples, and log(prior / proposal) at each.
+        update: `update(state, batch, key)` gives the state after their `Batch`.
+        when: `when(state)` says whether the step is taken in this round.
+    """
+
+    size: int
+    propose: Callable[[Any, PRNGKeyArray], tuple[Array, Array]]
+    update: Callable[[Any, Batch, PRNGKeyArray], Any]
+    when: Callable[[Any], Any] = _always
+
+    @property
+    def price(self) -> int:
+        """The evaluations that it counts as."""
+        return self.size
+
+
+@dataclasses.dataclass(frozen=True)
+class Differentiate:
+    """A step that has the gradient of one margin taken at each of `size` samples.
+
+    A method may list it only if `plan.gradients` is true.
+
+    Attributes:
+        propose: `propose(state, key)` gives the samples, and the index of a margin for each.
+        update: `update(state, gradients, key)` gives the state after them. A gradient that could
+            not be taken is 0 or NaN.
+        when: `when(state)` says whether the step is taken in this round.
+    """
+
+    size: int
+    propose: Callable[[Any, PRNGKeyArray], tuple[Array, Array]]
+    update: Callable[[Any, Float[Array, "size dim"], PRNGKeyArray], Any]
+    when: Callable[[Any], Any] = _always
+
+    @property
+    def price(self) -> int:
+        """The evaluations that it counts as."""
+        return GRADIENT_PRICE * self.size
+
+
+@dataclasses.dataclass(frozen=True)
+class Think:
+    """A step that needs no simulation.
+
+    Attributes:
+        update: `update(state, key)` gives the next state.
+        when: `when(state)` says whether the step is taken in this round.
+        on_host: `update` is not traced. It gets NumPy arrays, and a seed in place of the key.
+    """
+
+    update: Callable[[Any, Any], Any]
+    when: Callable[[Any], Any] = _always
+    on_host: bool = False
+
+    @property
+    def price(self) -> int:
+        """The evaluations that it counts as."""
+        return 0
+
+
+Step = Simulate | Differentiate | Think
+
+
+def think(step: Think, state: Any, key: PRNGKeyArray) -> Any:
+    """The state after a `Think`. Under a trace, one `on_host` is reached by a callback."""
+    if not step.on_host:
+        return step.update(state, key)
+
+    def update(*given: Any) -> Any:
+        old, seed = jax.tree.map(np.asarray, given)
+        with np.errstate(over="ignore", under="ignore"):
+            new = step.update(old, seed)
+            return jax.tree.map(lambda a, b: np.asarray(a).astype(b.dtype), new, old)
+
+    seed = jax.random.key_data(key)
+    if _checks.is_traced((state, seed)):
+        return jax.pure_callback(update, state, state, seed, vmap_method="sequential")
+    return jax.tree.map(jnp.array, update(state, seed))
+
+
+def think_in_turn(steps: Sequence[Step | None], state: Any, key: PRNGKeyArray) -> Any:
+    """The state after each `Think` among `steps` that is due, for a method's own `update`."""
+    for index, step in enumerate(steps):
+        if isinstance(step, Think):
+            own = _random.fold_in(key, jnp.uint32(index))
+            state = when(step.when(state), lambda s, step=step, own=own: think(step, s, own), state)
+    return state
+
+
+class Outcome(eqx.Module):
+    """What a method found. Only the first two fields are required.
+
+    Attributes:
+        cov: the standard error over the probability.
+        num_plain: how many independent samples of the prior were evaluated. They bound the
+            probability when no sample fails, or all do.
+        num_samples: how many independent samples the estimate is the mean of, if it is one.
+        route: which of the built-in ways gave the estimate; leave it at 0.
+        predicted: a surrogate's samples; leave it out.
+    """
+
+    log_probability: Float[Array, ""]
+    cov: Float[Array, ""]
+    status: Array | Status = Status.OK
+    margin_log_probabilities: Float[Array, " margins"] | None = None
+    margin_covs: Float[Array, " margins"] | None = None
+    effective_sample_size: Float[Array, ""] | None = None
+    pareto_k: Float[Array, ""] | None = None
+    num_plain: Array | int = 0
+    proposal: Model | None = None
+    history: History | None = None
+    failures: Failures | None = None
+    num_samples: Array | float = 0.0
+    route: Array | int = 0
+    predicted: Predicted | None = None
+
+
+class Method(eqx.Module):
+    """An estimator, as a round of steps that is repeated until it is done or the budget ends.
+
+    Write `schedule`, `init`, `done` and `finish`, and list the round in `make_steps`. A method
+    whose round is a single batch may write `propose` and `update` in place of that list.
+
+    The state is any pytree of arrays whose shapes stay fixed. Samples are in standard normal
+    space. Margins arrive finite: NaN and -inf as a very low number, +inf as a very high one.
+    """
+
+    def __check_init__(self) -> None:
+        own = type(self)
+        lacks_a_half = own.propose is Method.propose or own.update is Method.update
+        if own.make_steps is Method.make_steps and lacks_a_half:
+            raise TypeError(f"{own.__name__} must define make_steps, or both propose and update.")
+
+    @abc.abstractmethod
+    def schedule(self, dim: int, max_evaluations: int | None, multiple: int) -> tuple[int, int]:
+        """The batch size, ideally a multiple of `multiple`, and the most evaluations to spend."""
+
+    @abc.abstractmethod
+    def init(self, plan: Plan) -> Any:
+        """The first state. Its first batch must not depend on `plan.num_margins`."""
+
+    def make_steps(self, plan: Plan) -> Sequence[Step]:
+        """The steps of one round, in order. Each is taken if its `when` holds at its turn."""
+
+        def propose(state: Any, key: PRNGKeyArray) -> tuple[Array, Array]:
+            x = self.propose(plan, state, key)
+            return x, self.log_weights(state, x)
+
+        def update(state: Any, batch: Batch, key: PRNGKeyArray) -> Any:
+            return self.update(plan, state, batch.x, batch.margins, key)
+
+        return [Simulate(plan.batch_size, propose, update)]
+
+    @abc.abstractmethod
+    def done(self, plan: Plan, state: Any) -> Bool[Array, ""]:
+        """Whether to stop before the budget ends. It is asked before every step."""
+
+    @abc.abstractmethod
+    def finish(self, plan: Plan, state: Any) -> Outcome:
+        """The estimate from any state, finished or not."""
+
+    # In place of `make_steps`.
+
+    def propose(self, plan: Plan, state: Any, key: PRNGKeyArray) -> Float[Array, "batch dim"]:
+        """The samples to evaluate next."""
+        raise NotImplementedError(f"{type(self).__name__} is written as steps; see make_steps.")
+
+    def update(
+        self,
+        plan: Plan,
+        state: Any,
+        x: Float[Array, "batch dim"],
+        margins: Float[Array, "batch margins"],
+        key: PRNGKeyArray,
+    ) -> Any:
+        """The state after seeing the margins of the proposed samples."""
+        raise NotImplementedError(f"{type(self).__name__} is written as steps; see make_steps.")
+
+    def log_weights(self, state: Any, x: Float[Array, "batch dim"]) -> Float[Array, " batch"]:
+        """log(prior / proposal) of the proposed samples, if known. It tells if a NaN matters."""
+        return jnp.zeros(len(x))
+
+    # Optional.
+
+    def warm_init(self, plan: Plan, proposal: MPPCA | GMM) -> Any:
+        """The first state, starting from an earlier run's proposal."""
+        raise ValueError(f"{type(self).__name__} takes no warm_start; use CrossEntropy().")
+
+    def resumed_state(self, plan: Plan, fresh: Any, so_far: Outcome, spent: int) -> Any:
+        """A state that goes on from a saved outcome, when the saved state is of another layout."""
+        raise ValueError(
+            f"This run holds a state that {type(self).__name__} no longer has. Resume it with "
+            "the code that saved it."
+        )
+
+    def schedule_for_workers(
+        self, dim: int, max_evaluations: int | None, multiple: int, workers: int
+    ) -> tuple[int, int]:
+        """`schedule`, for a black box that runs so many samples at once."""
+        return self.schedule(dim, max_evaluations, multiple)
+
+    def wanted_margins(self, dim: int) -> range:
+        """A scalar JAX cost is unfolded into the values behind its minimum, if they are so many."""
+        return range(0)
+
+    def working_size(self, plan: Plan) -> int:
+        """About how many numbers a step holds beside its state, for the memory check."""
+        return plan.batch_size * (6 * plan.dim + 4 * plan.num_margins)
+
+    def progress(self, state: Any) -> tuple[Any, Any, Any]:
+        """The level, its threshold and the running estimate, for display."""
+        return 0, 0.0, 0.0
+
+    # Hints for the cache of compiled steps, which holds no user's code. They change no result.
+
+    def _usual_steps(self, plan: Plan) -> list[int]:
+        """The indices of the steps that nearly every run takes, to be compiled ahead."""
+        return [0]
+
+    def _shape_of(self, plan: Plan) -> Plan | None:
+        """A plan that sizes the state for many budgets, if the steps take the limits as arrays."""
+        return None
+
+
+def is_written_as_steps(method: Method) -> bool:
+    """False if `propose` and `update` define it, as in a subclass that overrides one of them."""
+    names = {"make_steps", "propose", "update", "log_weights"}
+    latest = next(cls for cls in type(method).__mro__ if names & vars(cls).keys())
+    return "make_steps" in vars(latest)
+
+
+def steps_of(method: Method, plan: Plan) -> tuple[Step, ...]:
+    """A method's round, checked."""
+    make = type(method).make_steps if is_written_as_steps(method) else Method.make_steps
+    steps, name = tuple(make(method, plan)), f"{type(method).__name__}.make_steps"
+    for step in (step for step in steps if not isinstance(step, Step)):
+        raise TypeError(f"{name} must list Simulate, Differentiate and Think; got {step!r}.")
+    for step in (step for step in steps if not isinstance(step, Think)):
+        _checks.count(f"The size of a step in {name}", step.size)
+    if not any(isinstance(step, Simulate) for step in steps):
+        raise ValueError(f"{name} must list at least one Simulate.")
+    if not plan.gradients and any(isinstance(step, Differentiate) for step in steps):
+        raise ValueError(
+            f"{name} lists Differentiate, but this cost has no gradient to give. List it only if "
+            "plan.gradients is true."
+        )
+    return steps

@@ -1,0 +1,81 @@
+"""The steps that have samples evaluated: a batch for the present phase, or a move of the chains."""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from ..._numerics import select, when
+from ...diagnostics import Status
+from ...proposals import Blend, Defended
+from .._protocol import Batch
+from ._policy import Phase, is_in
+from ._settings import Settings, Spending
+from ._state import State
+
+
+def density(run: Settings, state: State) -> Blend:
+    """That of the next batch: the proposal, or for a search the widened prior."""
+    blend = state.proposal
+    if not run.explores:
+        return blend
+    assert isinstance(state.fitted, Defended)
+    wide = replace(state.fitted, prior_share=jnp.ones(()), prior_scale=state.search.scale)
+    return select(is_in(state.phase, Phase.SEARCH), Blend(wide, blend.planes, jnp.zeros(())), blend)
+
+
+def draw(run: Settings, state: State, key: PRNGKeyArray) -> tuple[Array, Array]:
+    x = density(run, state).draw(key, run.plan.batch_size)
+    if run.explores:
+        x = when(is_in(state.phase, Phase.CONTRACTION), lambda _: state.search.contraction(key), x)
+    return x, log_weights(run, state, x)
+
+
+def log_weights(run: Settings, state: State, x: Array) -> Array:
+    plain = (state.spending.batches == 0) & (not run.method._is_guarded)
+    found = jnp.where(plain, 0, -density(run, state).in_rows(len(x)).log_ratio(x))
+    return jnp.where(is_in(state.phase, Phase.CONTRACTION), -jnp.inf, found)
+
+
+def count(run: Settings, state: State, batch: Batch, key: PRNGKeyArray) -> State:
+    """Add a batch of the proposal to the estimate. Deciding may discount it again."""
+    spending = state.spending.plus(len(batch.x))
+    from_proposal = is_in(state.phase, Phase.LEVEL, Phase.FINAL)
+    sums = when(
+        from_proposal & ~(state.components.untested & is_in(state.phase, Phase.LEVEL)),
+        lambda sums: sums.add(key, batch.x, batch.margins, batch.log_weights),
+        state.sums,
+    )
+    # When every sample of the prior fails, that batch is the estimate.
+    failed = (batch.log_weights == 0) & (jnp.min(batch.margins, axis=1) <= 0)
+    certain = (spending.batches == 0) & jnp.all(failed)
+    final = is_in(state.phase, Phase.FINAL) | certain
+    planes = 0 if state.tangents is None else jnp.sum(state.tangents.used, dtype=int)
+    history = sums.record(
+        state.history,
+        batch.margins,
+        batch.log_weights,
+        num_components=jnp.sum(state.components.model.weights > 0, dtype=int) + planes,
+        num_evaluations=spending.evaluations,
+        valid_below=jnp.where(from_proposal, jnp.min(state.levels.thresholds.value), -jnp.inf),
+    )
+    return replace(
+        state,
+        phase=jnp.where(certain, Phase.STOPPED.value, state.phase),
+        spending=Spending(spending.evaluations, spending.batches + (~final).astype(int)),
+        unresolved=jnp.where(certain, Status.OK.value, state.unresolved),
+        batch=batch,
+        sums=sums,
+        history=history,
+    )
+
+
+def propose_moves(run: Settings, state: State, key: PRNGKeyArray) -> tuple[Array, Array]:
+    assert run.subset and state.subset
+    return run.subset.propose(state.subset, key)
+
+
+def move_chains(run: Settings, state: State, batch: Batch, key: PRNGKeyArray) -> State:
+    assert run.subset and state.subset
+    subset = run.subset.update(state.subset, batch, state.spending.evaluations, key)
+    return replace(state, subset=subset, spending=state.spending.plus(len(batch.x)))

@@ -1,0 +1,97 @@
+"""How the levels have been going: whether another would pay, and how much each counts.
+
+The measure is the relative variance of a level's weights, on samples that its proposal had not
+seen. With a variance V, n more samples would give a relative error of sqrt(V / n).
+"""
+
+from dataclasses import replace
+from typing import Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ._level import Levels
+
+# The best Gaussian beyond a plane leaves a variance of about 1, so below that little is left to
+# gain.
+_WORTH_A_LEVEL = 1.0
+# The levels at threshold 0 that a proposal gets before it is judged, and in all. The first was
+# drawn before the fit had seen a failure, and after six the variance only wanders.
+_SETTLING, _MOST_REFITS = 2, 6
+# If this share of a search's failures was unexplained, the levels so far were biased by about a
+# standard error at the default target, and the estimate starts afresh.
+_UPSETTING = 0.05
+# A variance that falls by this factor in a level is still falling fast.
+_FAST = 2
+
+
+class Trend(eqx.Module):
+    """The little of the levels' past that the rules need."""
+
+    slow_levels: Array
+    levels_at_zero: Array  # since the last one above 0, or since new parts were added
+    variances: Array  # in the last level, and in the one before
+    bulk_variances: Array  # the same without the heaviest weights
+    unexplained_share: Array  # as the last batch showed it, before anything was learnt from it
+
+    @classmethod
+    def start(cls) -> Self:
+        none, unknown = jnp.zeros((), int), jnp.full(2, jnp.inf, float)
+        return cls(none, none, unknown, unknown, jnp.zeros(()))
+
+    def after(self, level: Array, levels: Levels, unexplained_share: Array) -> Self:
+        """After a batch, which changes little unless it is a `level`."""
+
+        def pushed(value: Array, past: Array) -> Array:
+            return jnp.where(level, jnp.stack([value, past[0]]), past)
+
+        at_zero = jnp.where(levels.arrived, jnp.where(levels.upset, 1, self.levels_at_zero + 1), 0)
+        return type(self)(
+            self.slow_levels + (level & levels.slow).astype(int),
+            jnp.where(level, at_zero, self.levels_at_zero),
+            pushed(levels.elite.variance, self.variances),
+            pushed(levels.elite.bulk_variance, self.bulk_variances),
+            unexplained_share,
+        )
+
+    def before_testing(self, untested: Array) -> Self:
+        """A proposal with `untested` parts has to settle again."""
+        count = jnp.where(
+            self.unexplained_share > _UPSETTING, 0, jnp.minimum(self.levels_at_zero, 1)
+        )
+        return replace(self, levels_at_zero=jnp.where(untested, count, self.levels_at_zero))
+
+    @property
+    def variance(self) -> Array:
+        return self.variances[0]
+
+    @property
+    def may_be_judged(self) -> Array:
+        return self.levels_at_zero >= _SETTLING
+
+    @property
+    def is_settled(self) -> Array:
+        return self.levels_at_zero > _SETTLING
+
+    @property
+    def may_improve(self) -> Array:
+        return (self.variance > _WORTH_A_LEVEL) & (self.levels_at_zero < _MOST_REFITS)
+
+    @property
+    def has_slowed(self) -> Array:
+        return self.bulk_variances[0] > self.bulk_variances[1] / _FAST
+
+    def discount(self, num_batches: Array) -> Array:
+        """After a level, the factor on the batches so far. The one that first reached 0 is dropped.
+
+        Levels count by the square root of their number (Owen and Zhou 2020), and for far less while
+        the variance is still falling fast. That is read from the bulk of the weights, since a
+        factor that saw the heaviest would favour the batches that missed them.
+        """
+        number = jnp.maximum(self.levels_at_zero, 1).astype(float)
+        factor = jnp.minimum(
+            jnp.sqrt(number / (number + 1)), _FAST * self.bulk_variances[0] / self.bulk_variances[1]
+        )
+        first = jnp.where(num_batches > 1, 0, 1)  # the prior's own batch is as good as any
+        return jnp.nan_to_num(jnp.where(self.levels_at_zero > 1, factor, first))

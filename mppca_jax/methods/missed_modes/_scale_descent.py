@@ -1,0 +1,123 @@
+"""A second way down to failure, which goes by distance where subset simulation goes by the cost.
+
+Chains start from the failures of the prior widened by s, and s is lowered to 1 in steps. The
+product of the shares that still fail after each step is unbiased for a lower bound on the
+probability, whatever the cost does between its failures. It is too rough for an estimate, but it
+exposes a cost that leads away from its likeliest mode.
+"""
+
+import math
+from dataclasses import replace
+from typing import Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from ..._numerics import select
+from .._markov import pcn, resample, tuned
+from ._search import scale_for
+
+_IDLE, _RUNNING, _AGREES, _CONTRADICTS = range(4)
+# The share meant to survive a step, and the moves that spread the survivors out before the next.
+_SURVIVING, _MOVES = 0.2, 2
+# With so few moves, longer steps are worth a little lower acceptance.
+_ACCEPTANCE = 0.4
+# The bound's own error is a factor of about 2, so only this factor above the estimate counts.
+_FACTOR = 10
+# Failure that is not rare hides nowhere from the first level.
+_RARE = 1e-3
+
+
+class ScaleDescent(eqx.Module):
+    """The chains, as standard normal rows that fail once they are widened.
+
+    Attributes:
+        precision: 1 / s^2, in which the log-probability falls about linearly.
+        stride: the next step in `precision`.
+        log_bound: the log-probability of failure at this precision.
+        log_bar: the bound is of no interest below this.
+    """
+
+    stage: Array
+    turn: Array
+    z: Float[Array, "chains dim"]
+    move_size: Array
+    precision: Array
+    stride: Array
+    log_bound: Array
+    log_bar: Array
+
+    @classmethod
+    def idle(cls, chains: int, dim: int) -> Self:
+        none, zero = jnp.zeros((), int), jnp.zeros(())
+        return cls(
+            none + _IDLE, none, jnp.zeros((chains, dim)), zero + 0.5, zero + 1, zero, zero, zero
+        )
+
+    def begun(self, log_probability: Array) -> Self:
+        """Set going against an estimate, unless it has run before."""
+        rare = jnp.isfinite(log_probability) & (log_probability < math.log(_RARE))
+        begun = replace(
+            self,
+            stage=jnp.asarray(_RUNNING, int),
+            precision=scale_for(log_probability, jnp.zeros(())) ** -2,
+            stride=math.log(_SURVIVING) / log_probability,
+            log_bar=log_probability + math.log(_FACTOR),
+        )
+        return select((self.stage == _IDLE) & rare, begun, self)
+
+    @property
+    def is_running(self) -> Bool[Array, ""]:
+        return self.stage == _RUNNING
+
+    @property
+    def contradicts(self) -> Bool[Array, ""]:
+        return self.stage == _CONTRADICTS
+
+    @property
+    def may_contradict(self) -> Bool[Array, ""]:
+        """Whether it is unfinished, and likely to contradict the estimate."""
+        rest = math.log(_SURVIVING) * (1 - self.precision) / self.stride
+        return self.is_running & (self.log_bound + rest > self.log_bar)
+
+    @property
+    def _moves(self) -> Bool[Array, ""]:
+        return self.turn % (1 + _MOVES) > 0
+
+    @property
+    def _next_precision(self) -> Array:
+        stays = self._moves | (self.turn == 0)
+        return jnp.where(stays, self.precision, jnp.minimum(self.precision + self.stride, 1))
+
+    def propose(self, key: PRNGKeyArray) -> Float[Array, "chains dim"]:
+        size = jnp.where(self.turn == 0, 1, jnp.where(self._moves, self.move_size, 0))
+        return pcn(key, self.z, size) / jnp.sqrt(self._next_precision)
+
+    def log_weights(self, x: Float[Array, "chains dim"]) -> Float[Array, " chains"]:
+        """log(prior / proposal), with the proposal taken as the widened prior given failure."""
+        precision = self._next_precision
+        return self.log_bound - 0.5 * (
+            (1 - precision) * jnp.sum(x**2, axis=1) + x.shape[1] * jnp.log(precision)
+        )
+
+    def update(self, x: Array, failed: Bool[Array, " chains"], key: PRNGKeyArray) -> Self:
+        precision, share = self._next_precision, jnp.mean(failed.astype(float))
+        z, count = x * jnp.sqrt(precision), len(x)
+        moved = replace(
+            self,
+            z=jnp.where(failed[:, None], z, self.z),
+            move_size=tuned(self.move_size, share, _ACCEPTANCE),
+        )
+        log_bound = self.log_bound + jnp.log(share)
+        pace = jnp.clip(math.log(_SURVIVING) / jnp.minimum(jnp.log(share), -0.1), 0.5, 1.5)
+        stage = jnp.where(precision == 1, _CONTRADICTS, _RUNNING)
+        shrunk = replace(
+            self,
+            stage=jnp.where(log_bound > self.log_bar, stage, _AGREES).astype(int),
+            z=z[resample(key, failed.astype(float), count)],
+            precision=precision,
+            stride=jnp.where(self.turn == 0, 1, pace) * self.stride,
+            log_bound=log_bound,
+        )
+        return replace(select(self._moves, moved, shrunk), turn=self.turn + 1)

@@ -1,0 +1,90 @@
+"""Which samples to simulate: to find hidden modes, to learn, and to check."""
+
+import numpy as np
+import scipy
+from jaxtyping import Float, Int
+
+from ...gaussian_process import CAUTION, Candidates, Model
+
+_FARTHEST = 7.5  # the reliability index of 3e-14
+_SHORTLIST, _POOL = 400, 1024
+
+
+def searching(
+    model: Model, probability: float, rng: np.random.Generator, size: int, planned: int
+) -> Float[np.ndarray, "size dim"]:
+    """Samples that the model calls safe, each as far as can be from all before it.
+
+    They lie in a ball so wide that a half-space with a tenth of the probability would hold four of
+    `planned` samples on its surface. Any beyond those planned keep to smaller balls too, for modes
+    that do not reach so far.
+    """
+    dim, index = model.x.shape[1], min(-scipy.special.ndtri(min(probability, 0.1) / 10), _FARTHEST)
+    reach = -scipy.special.ndtri(min(4 / planned, 0.2))
+    widest, narrowest = (index * max(share * np.sqrt(dim) / reach, 1.3) for share in (1, 0.35))
+    x = rng.standard_normal((max(_POOL, 4 * size), dim))
+    if size == 0:
+        return x[:0]
+    radii = widest * np.sqrt((np.arange(len(x)) + 1) / len(x))
+    x *= (radii / np.linalg.norm(x, axis=1))[:, None]
+    gaps = scipy.spatial.distance.cdist(x, model.x).min(axis=1)
+    heed, chosen = np.where(model.predict(x).score > 0, 1, 0.3), []
+    for limit in rng.uniform(widest if size == planned else narrowest, widest, size):
+        chosen.append(x[np.argmax(heed * gaps * (radii <= limit))])
+        gaps = np.minimum(gaps, np.linalg.norm(x - chosen[-1], axis=1))
+    return np.reshape(chosen, (size, dim))
+
+
+def _nearer(candidates: Candidates) -> Float[np.ndarray, " n"]:
+    """For each candidate, the probability of those whose sign is less sure than its own."""
+    order, nearer = np.argsort(np.abs(candidates.prediction.score)), np.empty(len(candidates.x))
+    nearer[order] = np.cumsum(candidates.masses[order])
+    return nearer
+
+
+def enriching(
+    model: Model, candidates: Candidates, rng: np.random.Generator, size: int
+) -> Int[np.ndarray, " size"]:
+    """The candidates that would remove most misjudged probability, each given those before it."""
+    scores, masses = np.abs(candidates.prediction.score), candidates.masses
+    # A model that is sure everywhere is asked where it would first be wrong.
+    band = _nearer(candidates) <= 0.1 * candidates.probability
+    widening = max(CAUTION, np.max(scores, where=band, initial=0))
+    stakes = np.log(masses) + scipy.special.log_ndtr(-scores / widening)
+    rows = np.argsort(-stakes - rng.gumbel(size=len(stakes)))[: max(_SHORTLIST, 2 * size)]
+    if size == 0:
+        return rows[:0]
+    stakes, scores = scipy.special.softmax(stakes[rows]), scores[rows] / widening
+    stakes = np.maximum(stakes, 0.5 / len(rows) * (stakes > 1e-3 / len(rows)))
+    covariance = model.correlation(candidates.x[rows], candidates.prediction.column[rows])
+    chosen: list[int] = []
+    for _ in range(size):
+        variances = np.maximum(np.diag(covariance), 1e-6)
+        left = scipy.special.log_ndtr(-scores / np.sqrt(variances)) - scipy.special.log_ndtr(
+            -scores
+        )
+        gains = (stakes * np.exp(left) / np.sqrt(variances)) @ covariance**2 / variances
+        gains[chosen] = -1
+        chosen.append(best := int(np.argmax(gains)))
+        covariance = covariance - np.outer(covariance[best], covariance[best]) / variances[best]
+    return rows[chosen]
+
+
+def chances(candidates: Candidates) -> Float[np.ndarray, " n"]:
+    """With which to draw each candidate as a check.
+
+    Some follow the model's chance of error, which is best if that is right. Some take it only as an
+    order, with as many checks for each doubling of the probability nearer to the boundary. Some
+    are typical failures, and the rest can land anywhere.
+    """
+    masses, probability = candidates.masses, candidates.probability + 1e-300
+    nearer = _nearer(candidates)
+    parts = (
+        (0.4, masses * np.sqrt(candidates.error_chances(CAUTION))),
+        (0.3, masses / (nearer + 0.03 * probability) / (1 + nearer / (10 * probability))),
+        (0.15, masses * (candidates.prediction.score <= 0)),
+        (0.15, np.ones(len(masses))),
+    )
+    return np.sum(
+        [share * (part + 1e-300) / np.sum(part + 1e-300) for share, part in parts], axis=0
+    )

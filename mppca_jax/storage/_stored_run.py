@@ -1,0 +1,85 @@
+"""What a file holds of an unfinished run.
+
+A method's state is only a cache. Beside it stand the outcome so far and the batch that awaits its
+costs, in classes that do not change with the method, and a run can go on from those alone.
+"""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..driver import (
+    CallLog,
+    Carry,
+    Job,
+    Run,
+    Stepper,
+    require_memory,
+    run_of,
+    start,
+    start_within,
+    stepper_of,
+)
+from ..methods import Outcome, log_prior
+
+_COUNTS = [field.name for field in dataclasses.fields(Carry) if field.name != "state"]
+
+
+def by_path(tree: Any) -> dict[str, Any]:
+    return {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
+
+
+def content_of(run: Run) -> dict[str, Any]:
+    stepper, done = stepper_of(run), run.done
+    return {
+        "job": stepper.job,
+        "calls": stepper.log.stored(),
+        "done": done,
+        "counts": {name: getattr(stepper.carry, name) for name in _COUNTS},
+        "so_far": stepper.outcome(),
+        "pending": stepper.pending,
+        "state": by_path(stepper.carry.state),
+    }
+
+
+def restored(content: dict[str, Any]) -> Run:
+    job, so_far, pending = content["job"], content["so_far"], content["pending"]
+    log = CallLog.restored(**content["calls"])
+    require_memory(dataclasses.replace(job, inputs=None))
+    counts = {name: jnp.asarray(content["counts"][name]) for name in _COUNTS}
+    state = state_from(job, content["state"])
+    if state is None:
+        state, spent = start(job).state, int(counts["num_evaluations"])
+        counts["position"] = jnp.zeros_like(counts["position"])
+        if spent and not content["done"]:
+            state = eqx.filter_jit(job.method.resumed_state)(job.plan, state, so_far, spent)
+            pending = pending and (pending[0], _weights_if_drawn_from(so_far, *pending))
+    stepper = Stepper(job, log, Carry(state, **counts), pending)
+    if content["done"]:
+        stepper.end_with(so_far)
+    return run_of(stepper)
+
+
+def state_from(job: Job, stored: dict[str, Any]) -> Any:
+    """The method's state, or None if it is not laid out as the stored one."""
+    shapes = {path: np.shape(leaf) for path, leaf in stored.items()}
+    # A file may hold tables that have rows for its own budget only.
+    for plan in (job.method._shape_of(job.plan) or job.plan, job.plan):
+        template = eqx.filter_eval_shape(start_within, job, plan).state
+        wanted = by_path(template)
+        if {path: np.shape(leaf) for path, leaf in wanted.items()} == shapes:
+            leaves = [jnp.array(stored[path]) for path in wanted]  # copies, for steps to overwrite
+            return jax.tree.unflatten(jax.tree.structure(template), leaves)
+    return None
+
+
+def _weights_if_drawn_from(so_far: Outcome, x: Any, log_weights: Any) -> Any:
+    """A batch from the proposal can be taken up by any state. Any other is only counted."""
+    if so_far.proposal is None or log_weights is None:
+        return None
+    expected = log_prior(jnp.asarray(x)) - so_far.proposal.log_prob(x)
+    return log_weights if np.allclose(log_weights, expected, atol=0.1) else None
