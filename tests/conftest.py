@@ -7,7 +7,9 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
+from scipy.stats import norm
 
+import mppca_jax as mj
 from mppca_jax.compilation import make_room
 
 os.environ["MPLBACKEND"] = "agg"
@@ -55,3 +57,12 @@ def key():
 def dtype(request):
     with jax.enable_x64(request.param == "float64"):
         yield request.param
+
+
+@pytest.fixture(scope="session")
+def fused():
+    from tests.helpers import OPTIONS, Plane, assert_holds  # once JAX is set up
+
+    result = jax.jit(lambda: mj.estimate(Plane(2.5), 2, **OPTIONS))()
+    assert_holds(result, norm.sf(2.5))
+    return result

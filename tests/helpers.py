@@ -125,3 +125,19 @@ def finish(process):
         process.kill()
     assert process.returncode == 0, errors[-3000:]
     return output
+
+
+OPTIONS = {
+    "key": jax.random.key(0),
+    "max_evaluations": 2400,
+    "method": mj.CrossEntropy(200, gradients=False),
+}
+
+
+PLAIN = {"key": jax.random.key(0), "max_evaluations": 192, "method": mj.MonteCarlo(num_samples=96)}
+
+
+def assert_same_answer(result, expected):
+    assert result.num_evaluations == expected.num_evaluations
+    assert result.status == expected.status
+    assert result.probability == approx(expected.probability, rel=1e-3)

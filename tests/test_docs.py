@@ -10,8 +10,7 @@ from scipy import stats
 
 from benchmarks import pages
 from mppca_jax.bench import _cases, _config
-
-from .helpers import ROOT, approx, assert_holds
+from tests.helpers import ROOT, approx, assert_holds
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -25,6 +24,7 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
 
 
+@pytest.mark.slow
 def test_structure(key):
     found = example("structure")
     margins = found["margins"](found["inputs"].sample(key, 3_000_000))
@@ -33,6 +33,7 @@ def test_structure(key):
     assert abs(float(found["result"].probability) * 3e6 - count) < 4 * np.sqrt(count) + 0.1 * count
 
 
+@pytest.mark.slow
 def test_scipy_ode(key):
     found = example("scipy_ode")
     x = {name: np.asarray(v, float) for name, v in found["inputs"].sample(key, 3_000_000).items()}
@@ -45,16 +46,19 @@ def test_scipy_ode(key):
     assert found["result"].probability == approx(np.mean(peak >= 0.3), rel=0.2)
 
 
+@pytest.mark.slow
 def test_external_program():
     assert_holds(example("external_program")["result"], stats.norm.sf(4))
 
 
+@pytest.mark.slow
 def test_diffrax_model():
     result = example("diffrax_model")["result"]
     assert_holds(result, 8.34e-4)  # by 3 million runs of Heun's method in NumPy; s.e. 2%
     assert result.route == "gradient planes"
 
 
+@pytest.mark.slow
 def test_gain_sweep():
     found = example("gain_sweep")
     gains = np.asarray(found["gains"], float)
@@ -65,6 +69,7 @@ def test_gain_sweep():
     )
 
 
+@pytest.mark.slow
 def test_tune_damping():
     found = example("tune_damping")
     assert found["after"].ok
@@ -74,6 +79,7 @@ def test_tune_damping():
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
 )
+@pytest.mark.slow
 def test_python_samples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
@@ -107,3 +113,12 @@ def test_links_lead_somewhere():
 def test_generated_pages_are_current():
     for name, text in pages.pages().items():
         assert (ROOT / "docs" / name).read_text(encoding="utf-8") == text
+
+
+def test_own_proposal_and_method_are_short_and_right():
+    names = {}
+    for block in blocks(ROOT / "docs" / "extending.md", "python"):
+        exec(block, names)
+        assert len(block.splitlines()) < 40
+        assert_holds(names["result"], stats.norm.sf(4))
+        assert names["result"].cov < 0.06

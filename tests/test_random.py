@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 
 from mppca_jax import _random
-
-from .helpers import optimized
+from tests.helpers import optimized
 
 
 @pytest.mark.parametrize("shape", [(), (0,), (7,), (50, 3), (2, 3, 5)])

@@ -60,7 +60,8 @@ class Case:
     @property
     def compiles(self) -> bool:
         """Whether its trials can run as one program, with no Python between their batches."""
-        return not (isinstance(self.cost, BlackBox) or self.job().thinks_on_host)
+        on_host = any(isinstance(step, Think) and step.on_host for step in self.job().steps)
+        return not (isinstance(self.cost, BlackBox) or on_host)
 
     def job(self) -> Any:
         option, key = self.options.get, jax.random.key(0)

@@ -1,0 +1,245 @@
+"""The default method on many modes, on systems over time, and on costs that resist it."""
+
+import functools
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.stats import chi2, norm
+
+import mppca_jax as mj
+from benchmarks.accuracy import overlap, target
+from benchmarks.many_modes_suite import meatball
+from mppca_jax import _checks, analysis
+from mppca_jax.compilation._programs import Programs
+from tests.helpers import approx, assert_holds, equations, quietly
+
+DIM, BUDGET = 40, 24_000
+WITHOUT = mj.CrossEntropy(gradients=False)
+ROTATION = np.linalg.qr(np.random.default_rng(0).normal(size=(DIM, DIM)))[0].astype(np.float32)
+THIRTY = 1 - norm.cdf(4.5) ** 30
+
+
+def margins(u):
+    return 4.5 - (ROTATION @ u)[:30]
+
+
+def least(u):
+    return jnp.min(margins(u))
+
+
+def run(cost, method=None, seed=0, **options):
+    """One size for all, so that the steps compile once."""
+    key = jax.random.key(seed)
+    return mj.estimate(cost, DIM, key=key, method=method, max_evaluations=BUDGET, **options)
+
+
+@functools.cache
+def by_route(route):
+    cost, method = {
+        "gradient planes": (least, None),
+        "regression planes": (margins, WITHOUT),
+        "subset simulation": (least, WITHOUT),
+    }[route]
+    return run(cost, method)
+
+
+every_route = pytest.mark.parametrize(
+    "route", ["gradient planes", "regression planes", "subset simulation"]
+)
+
+
+@every_route
+def test_thirty_planes(route):
+    result = by_route(route)
+    assert_holds(result, THIRTY)
+    assert result.route == route and route in repr(result)
+    assert result.cov < (0.25 if route == "subset simulation" else 0.01)
+    assert (result.num_gradients > 0) == (route == "gradient planes")
+    assert 0.98 * BUDGET < int(result.num_evaluations) <= BUDGET
+
+
+@every_route
+def test_result_serves_whichever_way_it_went(route, key, tmp_path):
+    result = by_route(route)
+    assert np.all(jax.vmap(least)(result.sample_failures(key, 100)) <= 0)
+    curve = analysis.exceedance_curve(result, [1.0, 0.0])
+    np.testing.assert_allclose(curve.probability, [1 - norm.cdf(3.5) ** 30, THIRTY], rtol=0.6)
+    assert sum(mode.share for mode in analysis.failure_modes(result)) == approx(1)
+    mj.save(tmp_path / "result", result)
+    loaded = mj.load(tmp_path / "result")
+    assert (loaded.route, type(loaded.proposal)) == (route, mj.MPPCA)
+    assert loaded.proposal.weights.sum() == approx(1, rel=1e-4)
+
+
+def test_proposal_of_planes_is_a_density_that_covers_the_failures(key):
+    proposal = by_route("gradient planes").proposal
+    x = proposal.sample(key, 20_000)
+    weights = np.exp(norm.logpdf(x).sum(axis=1) - proposal.log_prob(x))
+    assert np.mean(weights * np.asarray(jax.vmap(least)(x) <= 0)) == approx(THIRTY, rel=0.02)
+
+
+def test_poor_proposal_is_not_differentiated_in_silence(key):
+    with pytest.warns(mj.UnreliableEstimateWarning, match="subset simulation"):
+        result = by_route("subset simulation")
+        analysis.differentiable_probability(
+            lambda _, u: least(u), DIM, result, key=key, num_samples=8
+        )
+
+
+@pytest.mark.slow
+def test_warm_start_hands_planes_to_a_run_without_gradients():
+    result = run(least, WITHOUT, 1, warm_start=by_route("gradient planes").proposal)
+    assert_holds(result, THIRTY)
+    assert result.cov < 0.02
+
+
+@pytest.mark.parametrize("route", ["regression planes", "subset simulation"])
+def test_ask_and_tell_with_a_save_on_the_way(route, tmp_path):
+    cost = jax.vmap(margins if route == "regression planes" else least)
+    current = mj.Run(DIM, key=jax.random.key(0), method=WITHOUT, max_evaluations=BUDGET)
+    for turn in range(1000):
+        if current.done:
+            break
+        batch = current.ask()
+        if turn in (2, 9):
+            mj.save(tmp_path / "run", current)
+            current = mj.load(tmp_path / "run")
+        current.tell(cost(batch.astype(np.float32)))
+    assert current.result().probability == approx(by_route(route).probability, rel=1e-3)
+
+
+def test_checkpoint_of_a_run_with_gradients(tmp_path):
+    result = run(least, checkpoint=tmp_path / "run")
+    assert result.probability == by_route("gradient planes").probability
+    assert mj.load(tmp_path / "run").result().num_gradients == result.num_gradients
+
+
+def test_edited_cost_and_like_limits_compile_nothing_of_the_method(monkeypatch):
+    compiled, compiling = [], Programs._compiling
+
+    def counted(self, function, *signature):
+        compiled.append(function.call.__name__)
+        return compiling(self, function, *signature)
+
+    monkeypatch.setenv("MPPCA_JAX_CACHE", "off")
+    first = run(least)
+    monkeypatch.setattr(Programs, "_compiling", counted)
+    run(lambda u: least(u) + 0.125)
+    limits = {"max_evaluations": BUDGET + 1500, "target_cov": 0.9}
+    early = mj.estimate(least, DIM, key=jax.random.key(0), **limits)
+    assert early.ok and early.num_evaluations < first.num_evaluations
+    assert compiled == []
+    run(lambda u: u[0], mj.MonteCarlo(num_samples=808))  # a new size does compile
+    assert {"propose", "take"} <= set(compiled)
+
+
+def plane(u):
+    return 4 - ROTATION[0] @ u
+
+
+def with_slope(slope):
+    """`plane`, with this in place of its gradient."""
+    cost = jax.custom_jvp(plane)
+    cost.defjvp(lambda u, du: (plane(u[0]), slope(u[0]) @ du[0]))
+    return cost
+
+
+def in_a_loop(u):
+    return jax.lax.while_loop(lambda s: s[0] < 2, lambda s: (s[0] + 1, s[1] / 2), (0, plane(u)))[1]
+
+
+def in_a_callback(u):
+    shape = jax.ShapeDtypeStruct((), u.dtype)
+    return jax.pure_callback(lambda u: 4 - u @ ROTATION[0], shape, u, vmap_method="expand_dims")
+
+
+@pytest.mark.parametrize(
+    ("cost", "takes_any"),
+    [
+        (in_a_loop, False),
+        (in_a_callback, False),
+        (with_slope(lambda u: jnp.nan * u), True),
+        (with_slope(lambda u: 0 * u), True),
+        (with_slope(lambda u: jnp.asarray(ROTATION[1])), True),
+        (with_slope(lambda u: jnp.asarray(ROTATION[0])), True),
+        (with_slope(lambda u: 1e30 * u), True),
+    ],
+    ids=["loop", "callback", "nan", "zero", "sideways", "backwards", "huge"],
+)
+def test_gradient_that_is_missing_or_wrong(cost, takes_any):
+    result = run(cost)
+    assert_holds(result, norm.sf(4))
+    assert result.cov < 0.03
+    assert (result.num_gradients > 0) == takes_any
+
+
+def test_gradient_too_large_for_memory(monkeypatch):
+    def cost(u):
+        return jax.lax.scan(lambda s, _: (jnp.sin(s), None), u, length=10**7)[0].sum()
+
+    monkeypatch.setattr(_checks, "memory_limit", lambda: 2**32)
+    run = jax.jit(lambda key: mj.estimate(cost, DIM, key=key, max_evaluations=BUDGET).num_gradients)
+    names = {e.primitive.name for e in equations(run.trace(jax.random.key(0)).jaxpr.jaxpr)}
+    assert "sin" in names and "cos" not in names
+
+
+@pytest.mark.parametrize(("method", "count"), [(None, 5), (WITHOUT, 3)])
+def test_sphere(method, count):
+    result = run(lambda u: 5.5 - jnp.linalg.norm(u[:count]), method)
+    assert_holds(result, chi2.sf(5.5**2, count))
+    assert "planes" in result.route and result.cov < 0.08
+
+
+@pytest.mark.parametrize("problem", [target(0.05), target(0.005), (overlap, 2, 8.88e-6)])
+def test_small_target_and_thin_overlap(problem, key):
+    cost, dim, truth = problem
+    assert_holds(mj.estimate(cost, dim, key=key), truth)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_cost_that_leads_away_from_its_failures(seed):
+    assert_holds(run(meatball, WITHOUT, seed), 1.129e-5)
+    result = quietly(run, meatball, mj.SubsetSimulation(), seed)
+    assert not result.ok or result.probability > 1.129e-5 / 3
+
+
+@pytest.mark.slow
+def test_solve_that_blows_up_only_on_widened_inputs(capfd):
+    def cost(u):
+        """y' = a y^2 from y = 1 blows up before time 1 if a > 1, that is if u[1] > 7."""
+        term = diffrax.ODETerm(lambda time, y, _: u[1] / 7 * y**2)
+        steps = diffrax.PIDController(1e-3, 1e-3)
+        with jax.numpy_dtype_promotion("standard"):
+            end = diffrax.diffeqsolve(
+                term, diffrax.Bosh3(), 0, 1, 0.1, 1.0, stepsize_controller=steps, max_steps=32
+            ).ys[0]
+        return 4 - u[0] + 0 * end
+
+    result = quietly(run, cost, WITHOUT)
+    assert_holds(result, norm.sf(4))
+    assert result.num_nan == len(result.errors) > 0
+    assert all(x[1] > 6 and "maximum number of solver steps" in error for x, error in result.errors)
+    assert "Traceback" not in capfd.readouterr().err
+
+
+def test_error_on_samples_of_the_prior_is_raised():
+    with pytest.raises(eqx.EquinoxRuntimeError, match="too large"):
+        run(lambda u: eqx.error_if(plane(u), u[0] > 1, "too large"), WITHOUT)
+
+
+def test_gradient_that_is_blind_to_a_switch():
+    """The path behind the last maximum is regressed, and the result still shows one margin."""
+
+    def cost(u):
+        path = ROTATION[:15] @ jax.lax.stop_gradient(u)
+        return 1 - jnp.max(jnp.abs(path)) / 4.5
+
+    result = run(cost)
+    assert_holds(result, 1 - (1 - 2 * norm.sf(4.5)) ** 15)
+    assert result.route == "regression planes" and result.cov < 0.01
+    assert result.margin_probabilities.tolist() == [result.probability]
+    assert {mode.margin for mode in analysis.failure_modes(result)} == {0}

@@ -1,0 +1,236 @@
+"""A checkpoint loses no simulation, and serves no other cost."""
+
+import collections
+import dataclasses
+import signal
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import mppca_jax as mj
+from tests import simulators
+from tests.helpers import OPTIONS, PLAIN, Plane, assert_same_answer, finish, quietly, start_python
+
+
+@pytest.fixture(scope="module")
+def whole():
+    return mj.estimate(Plane(2.5), 2, **OPTIONS)
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "run.npz"
+
+
+KILLED = """
+import os, signal, jax, mppca_jax as mj
+log, calls, plain_replace = open("calls", "a", buffering=1), [0], os.replace
+def cost(x):
+    log.write("\\n")
+    calls[0] += 1
+    if str(calls[0]) == os.environ["KILL"]:
+        os.kill(os.getpid(), signal.SIGKILL)
+    return 2.5 - x[0]
+def replace(*paths):
+    if os.environ["KILL"] == "saving" and calls[0] > 200:
+        os.kill(os.getpid(), signal.SIGKILL)
+    plain_replace(*paths)
+os.replace = replace
+options = {"max_evaluations": 2400, "method": mj.CrossEntropy(200, gradients=False)}
+result = mj.estimate(mj.blackbox(cost), 2, key=jax.random.key(0), checkpoint="run.npz", **options)
+mj.save("result.npz", result)
+"""
+
+
+@pytest.mark.slow
+def test_killed_run_loses_only_the_call_in_flight(whole, tmp_path):
+    for moment in ("130", "saving"):
+        process = start_python("-c", KILLED, cwd=tmp_path, KILL=moment)
+        process.communicate()
+        assert process.returncode == -signal.SIGKILL
+        with (tmp_path / "run.npz.calls").open("ab") as journal:
+            journal.write(b'\n01234567["cut sh')
+    finish(start_python("-c", KILLED, cwd=tmp_path, KILL="never"))
+    result = mj.load(tmp_path / "result.npz")
+    assert_same_answer(result, whole)
+    assert len((tmp_path / "calls").read_text()) == 2400 + 1 + result.num_retries <= 2407
+    assert {file.name for file in tmp_path.iterdir()} == {"calls", "result.npz", "run.npz"}
+
+
+def test_within_a_batch_only_the_new_calls_are_written(path):
+    seen = []
+
+    def cost(x):
+        seen.append((path.stat().st_ino, path.with_name("run.npz.calls").stat().st_size))
+        return x[0]
+
+    mj.estimate(mj.blackbox(cost), 1000, checkpoint=path, **PLAIN)
+    files, sizes = zip(*seen[:96], strict=True)
+    assert len(set(files)) == 1
+    assert 0 < min(np.diff(sizes)) <= max(np.diff(sizes)) < 100
+
+
+def test_second_run_on_one_path_is_refused(path):
+    script = f"""
+from pathlib import Path
+import pytest
+from mppca_jax.storage._journal import journal_of
+with pytest.raises(ValueError, match="in use"), journal_of(Path({str(path)!r})):
+    pass
+"""
+
+    def cost(x):
+        with pytest.raises(ValueError, match="in use by another run"):
+            mj.estimate(Plane(1.0), 2, checkpoint=path, **PLAIN)
+        finish(start_python("-c", script))
+        raise simulators.Interrupted
+
+    with pytest.raises(simulators.Interrupted):
+        mj.estimate(mj.blackbox(cost), 2, checkpoint=path, **PLAIN)
+
+
+def test_checkpoint_from_other_settings_is_refused(whole, path):
+    options = OPTIONS | {"checkpoint": path}
+    assert_same_answer(mj.estimate(Plane(2.5), 2, **options), whole)
+    before = path.read_bytes()
+    changes = {"key": jax.random.key(1), "max_evaluations": 4800, "method": mj.CrossEntropy(rank=1)}
+    for name, value in changes.items():
+        with pytest.raises(ValueError, match=f"another {name}"):
+            mj.estimate(Plane(2.5), 2, **options | {name: value})
+    with pytest.raises(ValueError, match="another cost"):
+        mj.estimate(Plane(2.6), 2, **options)
+    assert path.read_bytes() == before
+    assert_same_answer(mj.estimate(Plane(2.5), 2, **options), whole)
+
+
+@dataclasses.dataclass
+class Beam:
+    limit: float
+
+    def stress(self, x):
+        return self.limit - x[0]
+
+    def buckling(self, x):
+        return self.limit - x[1]
+
+
+@pytest.mark.parametrize("wrap", [mj.blackbox, lambda cost: cost], ids=["black box", "jax"])
+def test_cost_that_no_description_tells_apart_is_refused(wrap, path):
+    def run(cost):
+        return quietly(mj.estimate, wrap(cost), 2, checkpoint=path, **PLAIN)
+
+    first = run(Beam(2.0).stress)
+    for other in (Beam(0.0).buckling, Beam(2.01).stress):
+        with pytest.raises(ValueError, match="stored samples now give other costs"):
+            run(other)
+    again = run(Beam(2.0).stress)
+    assert (again.probability, again.num_retries) == (first.probability, 3)
+
+
+def test_noisy_cost_resumes(path):
+    rng = np.random.default_rng(0)
+    box = mj.blackbox(lambda x: x[0] + rng.standard_normal())
+    first, second = (mj.estimate(box, 2, checkpoint=path, **PLAIN) for _ in range(2))
+    assert first.probability == second.probability
+
+
+def classes(rare):
+    return stats.rv_discrete(values=([0, 1], [1 - rare, rare]))
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"day": 2460000.14},
+        {"a": stats.norm(1e9 + 0.1, 1)},
+        {"kind": classes(2e-9)},
+        {"own": jnp.cos},
+    ],
+)
+def test_other_inputs_are_refused(change, path):
+    def run(**changes):
+        marginals = {
+            "day": 2460000.13,
+            "a": stats.norm(1e9, 1),
+            "kind": classes(1e-9),
+            "own": jnp.sin,
+        }
+        box = mj.blackbox(lambda x: x["own"])
+        return mj.estimate(box, mj.Inputs(marginals | changes), checkpoint=path, **PLAIN)
+
+    assert run().probability == run().probability
+    with pytest.raises(ValueError, match="cost or inputs"):
+        run(**change)
+
+
+class Licensed:
+    """Works for `left` more samples."""
+
+    def __init__(self, left, fault="raises"):
+        self.left, self.fault, self.worked = left, fault, []
+
+    def __call__(self, x):
+        if self.left <= len(self.worked):
+            if self.fault == "raises":
+                raise ConnectionError("no licence")
+            return np.nan * x[..., 0]
+        self.worked.extend(np.atleast_2d(x))
+        return 2.5 - x[..., 0]
+
+
+@pytest.mark.parametrize(
+    ("calls", "fault", "options"),
+    [
+        (300, "raises", {}),
+        (398, "raises", {}),
+        (400, "raises", {"retries": 0}),
+        (300, "gives NaN", {}),
+        (300, "raises", {"batched": True, "chunk_size": 50}),
+        (300, "raises", {"executor": lambda: ThreadPoolExecutor(4)}),
+    ],
+)
+def test_simulator_that_goes_down_stops_the_run(calls, fault, options, whole, path):
+    server = Licensed(calls, fault)
+    box = mj.blackbox(server, **options)
+    for _ in range(2):
+        with pytest.raises(mj.SimulatorDownError, match=r"no licence|NaN"):
+            mj.estimate(box, 2, checkpoint=path, **OPTIONS)
+    server.left = np.inf
+    result = mj.estimate(box, 2, checkpoint=path, **OPTIONS)
+    assert_same_answer(result, whole)
+    assert (result.num_nan, result.errors) == (0, ())
+    assert 2400 < len(server.worked) <= 2403
+
+
+def test_stopped_run_without_a_checkpoint_can_be_kept(whole, path):
+    box = mj.blackbox(server := Licensed(300))
+    with pytest.raises(mj.SimulatorDownError) as stop:
+        mj.estimate(box, 2, **OPTIONS)
+    mj.save(path, stop.value.run)
+    server.left = np.inf
+    assert_same_answer(mj.estimate(box, 2, checkpoint=path, **OPTIONS), whole)
+    assert len(server.worked) <= 2403
+
+
+Pair = collections.namedtuple("Pair", "load strength")
+
+
+def test_named_tuples_survive_a_resume(path):
+    inputs, calls = mj.Inputs.from_transform(lambda u: Pair(*u), 2), []
+
+    def cost(pair):
+        calls.append(pair)
+        if len(calls) == 150:
+            raise simulators.Interrupted
+        return 1 / int(pair.load < 1) * pair.strength
+
+    with pytest.raises(simulators.Interrupted):
+        mj.estimate(mj.blackbox(cost), inputs, checkpoint=path, **PLAIN)
+    result = quietly(mj.estimate, mj.blackbox(cost), inputs, checkpoint=path, **PLAIN)
+    assert 15 < len(result.errors) < 50
+    assert all(pair.load >= 1 and "ZeroDivision" in error for pair, error in result.errors)
+    assert isinstance(result.sample_failures(jax.random.key(0), 2), Pair)
