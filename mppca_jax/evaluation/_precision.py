@@ -1,4 +1,4 @@
-"""Hold a JAX cost in float32 against the same cost in float64, where there is doubt."""
+"""Hold a JAX cost in float32 against the same cost in float64, where rounding may matter."""
 
 from typing import Any
 

@@ -82,13 +82,11 @@ def strained(named: Named) -> list[str]:
     for name, values, spread in _numbers(named):
         sizes = np.abs(values[np.isfinite(values) & (values != 0)].astype(float))
         if values.dtype.kind != "f" or not sizes.size:
-            doubtful = np.any(sizes > _LARGE_INTEGER)
+            at_risk = np.any(sizes > _LARGE_INTEGER)
         else:
-            doubtful = not 1 / _LARGE < sizes.max() < _LARGE
-            doubtful |= (
-                np.ptp(values) < _NARROW * sizes.max() if spread else _has_long_digits(sizes)
-            )
-        names += [name] * bool(doubtful)
+            at_risk = not 1 / _LARGE < sizes.max() < _LARGE
+            at_risk |= np.ptp(values) < _NARROW * sizes.max() if spread else _has_long_digits(sizes)
+        names += [name] * bool(at_risk)
     return list(dict.fromkeys(names))
 
 

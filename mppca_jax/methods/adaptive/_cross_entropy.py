@@ -63,7 +63,7 @@ class CrossEntropy(_fitting.MixtureMethod):
         num_samples: samples per level; by default chosen from the budget and the dimension.
         elite_fraction: the share of a level's samples that sets its threshold (rho).
         max_levels: the cap on levels before the final samples.
-        explore: use planes, probe for other modes, refit while that pays, and turn to subset
+        explore: use planes, search for other modes, refit while that pays, and turn to subset
             simulation if need be. False, or any fit but the guarded MPPCA, gives levels alone.
         gradients: differentiate a JAX cost where that pays, and read the margins behind its last
             minimum or maximum. Each gradient counts as 3 evaluations.
