@@ -18,6 +18,7 @@ from .. import methods, problems
 from ..driver import make_job, wants_surrogate
 from ..evaluation import BlackBox, Program, blackbox, count_margins, external
 from ..inputs import Inputs, as_inputs, by_moments, exact_values
+from ..methods import Think
 from ..storage import describe
 from ._config import Config, ConfigError, Limits, MethodTable, ProblemTable, nearest
 
