@@ -45,6 +45,8 @@ class Result(eqx.Module):
         num_retries: the calls repeated after an error or made as a check, which `num_evaluations`
             leaves out.
         failures: weighted failing samples in standard normal space; see `sample_failures`.
+        detection_limit: how far the run looked. It would have met any flat failure boundary with
+            at least this probability behind it, 19 times in 20. A narrow mode is harder to meet.
     """
 
     probability: Float[Array, ""]
@@ -72,6 +74,7 @@ class Result(eqx.Module):
     route_code: Int[Array, ""] = eqx.field(default_factory=lambda: jnp.int32(0))
     # With the status ROUNDING: the input that is saturated, or -1 if it is a margin.
     _saturated: Int[Array, ""] = eqx.field(default_factory=lambda: jnp.int32(-1))
+    detection_limit: Float[Array, ""] = eqx.field(default_factory=lambda: jnp.ones(()))
     _predicted: Predicted | None = None
     _margins: Layout = eqx.field(static=True, default=())  # empty if the cost named none
 
@@ -230,7 +233,7 @@ class Result(eqx.Module):
         def number(value: Any) -> float | None:
             return float(value) if value is not None and math.isfinite(value) else None
 
-        real = "probability log_probability std_error cov reliability_index"
+        real = "probability log_probability std_error cov reliability_index detection_limit"
         whole = "num_evaluations num_gradients num_retries num_nan"
         margins = self.margin_probabilities.tolist(), self.margin_std_errors.tolist()
         return {
@@ -279,6 +282,12 @@ class Result(eqx.Module):
             rows.append(("retries", f"{self.num_retries:,}"))
         if margins := self._by_margin():
             rows.append(("by margin", margins))
+        if self.detection_limit < 1:
+            limit = f"{float(self.detection_limit):.0e}"
+            words = (
+                f"for other modes: a flat one of probability {limit} or more is met 19 times in 20"
+            )
+            rows.append(("looked", words))
         return [*rows, ("status", self.message)]
 
     def __repr__(self) -> str:

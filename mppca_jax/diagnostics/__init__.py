@@ -1,6 +1,6 @@
 """Judging an estimate: the tail of its weights, its interval and its status."""
 
-from ._intervals import interval, reliability_index
+from ._intervals import detection_limit, interval, reliability_index
 from ._status import Status, advice
 from ._verdict import LEAST_EFFECTIVE_SIZE, MISSED_SHARE, verdict
 from ._weights import HEAVY_PARETO_K, pareto_shape
@@ -11,6 +11,7 @@ __all__ = [
     "MISSED_SHARE",
     "Status",
     "advice",
+    "detection_limit",
     "interval",
     "pareto_shape",
     "reliability_index",

@@ -7,7 +7,7 @@ import statistics
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtri
+from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array
 
 
@@ -40,3 +40,9 @@ def _index(p: Array, log_p: Array) -> Array:
     square = -2 * jnp.minimum(log_p, -50)
     far = jnp.sqrt(square - jnp.log(2 * jnp.pi * (square - jnp.log(2 * jnp.pi * square) + 2)))
     return jnp.where(jnp.isfinite(log_p) & (log_p < -70), far, -ndtri(p))
+
+
+def detection_limit(scale: Array, count: Array) -> Array:
+    """The least probability of a half-space that so many such samples meet 19 times in 20."""
+    chance = -jnp.expm1(math.log(0.05) / count)
+    return jnp.where(chance < 0.5, ndtr(scale * ndtri(chance)), chance)

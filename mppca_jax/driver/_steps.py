@@ -20,7 +20,7 @@ from jaxtyping import Array, PRNGKeyArray
 from .. import _checks, _random
 from .._numerics import matmul, when
 from .._result import Result, UnreliableEstimateWarning
-from ..diagnostics import Status, verdict
+from ..diagnostics import Status, detection_limit, verdict
 from ..methods import Batch, Differentiate, Outcome, Plan, Simulate, Think, nan_margin, think
 from ._job import SMALLER, Job
 
@@ -170,6 +170,7 @@ def finish(outcome: Outcome, carry: Carry) -> Result:
     if margins is None or covs is None:
         margins, covs = log_probability[None], jnp.asarray(outcome.cov)[None]
     margins = jnp.exp(jnp.minimum(margins, 0))
+    plain_limit = detection_limit(jnp.ones(()), num_plain.astype(float))
     faults = {
         Status.NAN_COSTS: carry.nan_log_weight > log_probability + math.log(_HARMLESS_NAN),
         # A method that saw failures, and has an estimate of 0, says so by a status of its own.
@@ -195,6 +196,7 @@ def finish(outcome: Outcome, carry: Carry) -> Result:
         num_nan=carry.num_nan,
         nan_example=carry.nan_example,
         failures=outcome.failures,
+        detection_limit=jnp.minimum(outcome.detection_limit, plain_limit),
         _num_plain=num_plain,
         _failure_values=None,
         _cholesky=None,

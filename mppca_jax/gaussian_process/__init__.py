@@ -1,11 +1,9 @@
 """A Gaussian process of the cost, and importance sampling on it. All is NumPy in 64 bits."""
 
 from ._model import Model
-from ._process import ASTONISHING
 from ._sampler import CAUTION, NUM_COMPONENTS, Candidates, Mixture, draw_candidates, fit_proposal
 
 __all__ = [
-    "ASTONISHING",
     "CAUTION",
     "NUM_COMPONENTS",
     "Candidates",

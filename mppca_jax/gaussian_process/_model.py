@@ -36,7 +36,6 @@ class Model:
     Attributes:
         jumps: for each margin, the gap that its values leave around 0, in its unit and at most 1.
         surprising: the failures that no column foretells from the other rows.
-        astonishing: those of them with a finite value, where a column is sure that they are safe.
     """
 
     def __init__(
@@ -59,11 +58,10 @@ class Model:
         shape = (-1, 1) if self.num_margins <= _MOST_APART else (1, -1)
         groups = np.arange(self.num_margins).reshape(shape)
         self._processes: list[Process] = []
-        self.surprising, self.astonishing = self.failed.copy(), np.zeros(len(x), bool)
+        self.surprising = self.failed.copy()
         for group in groups:
             self._add(np.where(cliffs, -1, values)[:, group], np.any(~cliffs[:, group], axis=1))
         self._owners = np.repeat(np.arange(len(groups)), groups.shape[1])
-        self.astonishing &= self.surprising
         self._cliffs = np.zeros(self.num_margins, bool)
         # A simulator often breaks down beyond the boundary, and that needs no column.
         if (broken := cliffs.any(axis=1)).any():
@@ -73,14 +71,12 @@ class Model:
                 self._cliffs = cliffs[rest].any(axis=0)
                 self._owners = np.r_[self._owners, len(groups)]
                 self._add(1 - 2.0 * rest[:, None], ~explained)
-            self.astonishing &= ~broken
 
     def _add(self, values: np.ndarray, known: np.ndarray) -> None:
         """Fit columns to the rows where they are `known`, unless those are too few."""
         rows = known if known.sum() > 2 else slice(None)
         self._processes.append(process := Process.fit(self.x[rows], values[rows]))
         self.surprising[rows] &= ~np.any((values[rows] <= 0) & ~process.surprising, axis=1)
-        self.astonishing[rows] |= process.astonishing.any(axis=1)
 
     @property
     def num_columns(self) -> int:

@@ -17,7 +17,6 @@ _START = (0.0, -3.0, -6.0, -3.0, -1.0, -9.0, 2.0)
 _BOUNDS = [(-20.0, 6.0)] * 6 + [(-6.0, 10.0)]
 _JITTER = 1e-11  # of the largest variance, which keeps the factorisation sound
 _ITERATIONS = 50
-ASTONISHING = 4  # standard deviations
 _CLEARLY = 0.15  # of a typical margin: about half a standard deviation of the inputs
 
 
@@ -86,7 +85,6 @@ class Process:
 
     Attributes:
         surprising: where y fails, and the other rows have it clearly safer and not surely failing.
-        astonishing: where they are sure that it is safe.
     """
 
     def __init__(self, x: np.ndarray, y: np.ndarray, kernel: Kernel, warp: float) -> None:
@@ -100,7 +98,6 @@ class Process:
         left_out = self.warped(y) - self._weights / precisions
         scores = left_out * np.sqrt(precisions) / self._scales
         self.surprising = (y <= 0) & (self.unwarped(left_out) > y + _CLEARLY) & (scores > -2)
-        self.astonishing = self.surprising & (scores > ASTONISHING)
 
     @classmethod
     def fit(cls, x: Float[np.ndarray, "n dim"], y: Float[np.ndarray, "n columns"]) -> "Process":

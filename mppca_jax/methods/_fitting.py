@@ -34,7 +34,6 @@ _DEFAULT_RANK = 4
 _PAPER_TOLERANCE = 1e-5
 # The part of the mixing weights that is spread evenly, which protects small modes.
 _EVEN_ON_THE_WAY, _EVEN_AT_THE_END = 0.4, 0.25
-_EVEN_UNTESTED = 0.8  # while new components have yet to show what they are worth
 # A defensive component's mean over its own component's, which for a plane puts it at the boundary.
 _DEFENSIVE_REACH = 0.8
 # The least share of the prior, which bounds every weight by 25 (Hesterberg 1995).
@@ -141,21 +140,18 @@ class MixtureMethod(Method):
         model: Model,
         arrived: Array,
         prior_share: Array | float,
-        untested: Array | bool = False,
     ) -> Defended | Model:
         """What samples are drawn from: a guarded model with its defences, a plain one as it is."""
         if not (isinstance(model, MPPCA) and self.guarded):
             return model
         even = jnp.where(arrived, _EVEN_AT_THE_END, _EVEN_ON_THE_WAY)
-        even = jnp.where(untested, _EVEN_UNTESTED, even)
-        reach = jnp.where(arrived & jnp.logical_not(untested), _DEFENSIVE_REACH, 1).astype(float)
+        reach = jnp.where(arrived, _DEFENSIVE_REACH, 1).astype(float)
         used = (model.weights > 0).astype(float)
         weights = (1 - even) * model.weights + even * divide(used, jnp.sum(used))
         return Defended(
             with_weights(model, weights),
             reach,
             jnp.asarray(prior_share, float),
-            jnp.ones(()),
         )
 
     def _enough(self, plan: Plan, sums: Sums) -> Array:

@@ -27,8 +27,9 @@ ROUTES = (
     "regression planes",
     "subset simulation",
     "surrogate",
+    "design points",
 )
-FITTED, GRADIENTS, REGRESSION, SUBSET, SURROGATE = range(1, 6)
+FITTED, GRADIENTS, REGRESSION, SUBSET, SURROGATE, DESIGN_POINTS = range(1, 7)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -183,6 +184,7 @@ class Outcome(eqx.Module):
         num_samples: how many independent samples the estimate is the mean of, if it is one.
         route: which of the built-in ways gave the estimate; leave it at 0.
         predicted: a surrogate's samples; leave it out.
+        detection_limit: as in `Result`, if the method looked further than `num_plain` samples do.
     """
 
     log_probability: Float[Array, ""]
@@ -199,6 +201,7 @@ class Outcome(eqx.Module):
     num_samples: Array | float = 0.0
     route: Array | int = 0
     predicted: Predicted | None = None
+    detection_limit: Array | float = 1.0
 
 
 class Method(eqx.Module):

@@ -11,6 +11,7 @@ from .. import _random
 from .._numerics import when
 from ._defended import Defended
 from ._mixture import LOG_TWO_PI
+from ._mppca import MPPCA
 from ._planes import Planes
 from ._user import Model
 
@@ -30,21 +31,37 @@ class Blend(eqx.Module):
         """The density of a batch of this size, whose share is rounded to whole rows."""
         return Blend(self.fitted, self.planes, (size - self.num_fitted(size)).astype(float) / size)
 
-    def draw(self, key: PRNGKeyArray, size: int) -> Float[Array, "size dim"]:
+    def draw(
+        self, key: PRNGKeyArray, size: int, prior: Array | None = None
+    ) -> Float[Array, "size dim"]:
+        """A batch. Where `prior` is true, it is the standard normal noise that would make one."""
         fitted, planes = self.fitted, self.planes
         if not isinstance(fitted, Defended):
             return fitted.sample(key, (size,))
         choice_key, noise_key = _random.split(key)
         uniforms = _random.uniform(choice_key, (2, size))
         noise = _random.normal(noise_key, (size, fitted.core.dim))
-        x, rows = fitted.coloured(uniforms[0], noise), jnp.arange(size) >= self.num_fitted(size)
-        if planes is None:
-            return x
-        return when(
-            self.plane_share > 0,
-            lambda x: jnp.where(rows[:, None], planes.coloured(uniforms, noise), x),
-            x,
-        )
+        rows = jnp.arange(size) >= self.num_fitted(size)
+
+        def coloured(noise: Array) -> Array:
+            x = fitted.coloured(uniforms[0], noise)
+            if (own := planes) is None:
+                return x
+            return when(
+                self.plane_share > 0,
+                lambda x: jnp.where(rows[:, None], own.coloured(uniforms, noise), x),
+                x,
+            )
+
+        return coloured(noise) if prior is None else when(~prior, coloured, noise)
+
+    def with_unit_widths(self) -> "Blend":
+        """With each fitted component as wide as the prior."""
+        assert isinstance(self.fitted, Defended)
+        core = self.fitted.core
+        ones = jnp.ones_like(core.variances), jnp.ones_like(core.noise_variance)
+        core = MPPCA(core.weights, core.means, core.basis, *ones)
+        return eqx.tree_at(lambda blend: blend.fitted.core, self, core)
 
     def log_ratio(
         self, x: Float[Array, "n dim"], skipped: Callable[[Array], Array] | None = None

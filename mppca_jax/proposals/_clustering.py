@@ -62,7 +62,7 @@ def lloyd(
 
 
 def merge(
-    centres: Float[Array, "k dim"], sizes: Float[Array, " k"], reach: Array, noise: Array
+    centres: Float[Array, "k dim"], sizes: Float[Array, " k"], reach: float, noise: Array
 ) -> tuple[Float[Array, "k dim"], Float[Array, " k"]]:
     """Join the closest pair, again and again, while that adds less variance than `reach`.
 

@@ -17,7 +17,7 @@ _WIDE_SHARE = 0.4
 
 
 class Defended(eqx.Module):
-    """Each component of `core`, a defensive one with no narrow direction, and the scaled prior.
+    """Each component of `core`, a defensive one with no narrow direction, and the prior.
 
     A component alone gives weights of infinite variance once it is under half as wide as the
     prior. With a defensive one beside it, it can be as thin as the failure region. The two share
@@ -31,7 +31,6 @@ class Defended(eqx.Module):
     core: MPPCA
     reach: Float[Array, ""]
     prior_share: Float[Array, ""]
-    prior_scale: Float[Array, ""]
 
     def _wide_variances(self) -> Array:
         return jnp.maximum(self.core.variances, jnp.minimum(self.core.noise_variance, 1)[:, None])
@@ -39,7 +38,7 @@ class Defended(eqx.Module):
     def flattened(self) -> MPPCA:
         """The same density: the components, then the defensive ones, then the prior."""
         core, share = self.core, 1 - self.prior_share
-        prior_variance = self.prior_scale[None] ** 2
+        prior_variance = jnp.ones(1, share.dtype)
         weights = [share * part * core.weights for part in (1 - _WIDE_SHARE, _WIDE_SHARE)]
         return MPPCA(
             jnp.concatenate([*weights, self.prior_share[None]]),
@@ -78,10 +77,9 @@ class Defended(eqx.Module):
 
     def log_ratio(self, x: Float[Array, "n dim"]) -> Float[Array, " n"]:
         """log(density / standard normal). It is exactly 0 for the standard normal itself."""
-        variance, share = self.prior_scale**2, self.prior_share
-        prior = 0.5 * (jnp.sum(x**2, axis=1) * (1 - 1 / variance) - x.shape[1] * jnp.log(variance))
+        share = self.prior_share
         fitted = jnp.log((1 - share) * self.core.weights)[:, None] + self.component_log_ratios(x)
-        joint = jnp.concatenate([fitted, jnp.log(share) + prior[None]])
+        joint = jnp.concatenate([fitted, jnp.full_like(fitted[:1], jnp.log(share))])
         return jnp.max(joint, axis=0) + jnp.log(jnp.sum(relative_weights(joint, axis=0), axis=0))
 
     def log_prob(self, x: Float[Array, "n dim"]) -> Float[Array, " n"]:

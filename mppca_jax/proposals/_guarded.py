@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .. import _random
-from .._numerics import divide, effective_size, einsum, matmul, normalize, relative_weights, when
+from .._numerics import divide, effective_size, einsum, matmul, normalize, relative_weights
 from . import _clustering, _linalg, _regression, _subspace
 from ._mppca import MPPCA
 from ._shrinkage import shrunk
@@ -25,17 +25,11 @@ _LEAST_WIDE = 1.3
 _MOST_WIDE = 12
 # Samples of different margins are set this far apart, which is beyond where clusters merge.
 _LABEL_DISTANCE = 4.0
-# From here on, a direction near the noise edge is more likely real than not.
-_GUESSING_SAMPLES_PER_DIMENSION = 3
-# The variance that a merger may add: usually, for a bold fit, and for one that guesses.
-_REACH, _BOLD_REACH, _GUESSING_REACH = 1.0, 0.6, 0.3
+# The variance that a merger may add.
+_REACH = 1.0
 # Log-weights are capped this many mean deviations above their mean, a deviation being at most as
 # much.
 _HEAVY = 1.5
-# Enough steps of EM for memberships in the full space to settle.
-_REASSIGNMENTS = 12
-# Failures are thin along their mean, so memberships are sharper than a unit Gaussian says.
-_SHARPNESS = 1.5
 
 # Means.
 # A regressed slope is taken alone if its squared error is under this, a factor of 1.6 in the
@@ -70,7 +64,6 @@ def fit(
     scores: Float[Array, "m n"] | None = None,
     thin: Array | bool = True,
     repeats: Array | float = 1.0,
-    bold: Array | bool = False,
 ) -> Fit:
     """Fit as many components and directions as the data support, up to the shape of `previous`.
 
@@ -81,7 +74,6 @@ def fit(
             most 0. Where a score is nearly linear, its slope gives a mean's direction.
         thin: whether a component may be narrow along its own mean.
         repeats: how many of the samples are worth one independent sample.
-        bold: report clusters on weaker evidence, for a caller that will test them afterwards.
     """
     subspace_key, seed_key = _random.split(key)
     member, even = jnp.isfinite(log_weights), _evened(log_weights)
@@ -91,20 +83,11 @@ def fit(
     known = _subspace.orthonormal_rows(jnp.concatenate([old_means, _subspace.axes(x, even, size)]))
     hints = jnp.where(used[:, None, None], previous.basis.mT, 0).reshape(-1, previous.dim)
     num_wide = max(min(2 * previous.num_components // 3, _MOST_WIDE), previous.rank, 2)
-    # With enough samples, clusters can be found from directions that are not proven one by one.
-    guesses = bold & (size > _GUESSING_SAMPLES_PER_DIMENSION * previous.dim)
-    space = _subspace.informative(subspace_key, x, even, known, hints, num_wide, size, guesses)
+    space = _subspace.informative(subspace_key, x, even, known, hints, num_wide, size)
 
     points = matmul(space, x.T)
     given = jnp.any(old_means != 0, axis=1)
-    reach = jnp.where(guesses, _GUESSING_REACH, jnp.where(bold, _BOLD_REACH, _REACH)).astype(
-        x.dtype
-    )
-    nearby = _cluster(
-        seed_key, points, scores, even, size, matmul(old_means, space.T), given, reach
-    )
-    if scores is None or len(scores) == 1:
-        nearby = when(guesses, lambda nearby: _reassigned(x, even, nearby), nearby)
+    nearby = _cluster(seed_key, points, scores, even, size, matmul(old_means, space.T), given)
     responsibilities = jnp.where(member, nearby, 0)
 
     weights = responsibilities * relative_weights(log_weights)
@@ -161,7 +144,6 @@ def _cluster(
     size: Array,
     centres: Array,
     given: Array,
-    reach: Array,
 ) -> Float[Array, "components n"]:
     """Soft memberships in as many clusters as are far enough apart to need a component each."""
     # Clusters can differ only along directions in which the samples are wider than noise.
@@ -184,7 +166,7 @@ def _cluster(
         centres = _clustering.seed(key, points, weights, carry[0], carry[1] > 0, candidates=3)
         centres, mass = _clustering.lloyd(points, weights, centres, steps=2)
         return _clustering.merge(
-            centres, mass * size, reach, 2 * jnp.sum(wide, dtype=points.dtype)
+            centres, mass * size, _REACH, 2 * jnp.sum(wide, dtype=points.dtype)
         ), None
 
     # The second round reuses the slots that merging freed.
@@ -193,25 +175,6 @@ def _cluster(
     )
     closeness = _clustering.closeness(points, centres) + jnp.log(sizes)[:, None]
     return normalize(relative_weights(closeness, axis=0), axis=0)
-
-
-def _reassigned(x: Array, weights: Array, memberships: Array) -> Float[Array, "components n"]:
-    """Refine memberships by EM in the full space. No sample votes for its own cluster."""
-
-    def step(_: int, memberships: Array) -> Array:
-        mass = memberships * weights
-        shares = normalize(mass)
-        means = matmul(shares, x)
-        noise = x.shape[1] * jnp.sum(shares**2, axis=1, keepdims=True)
-        length = jnp.sum(means**2, axis=1, keepdims=True)
-        signal = jnp.maximum(length - noise, 0)
-        closeness = divide(signal, length) * (
-            matmul(means, x.T) - shares * jnp.sum(x**2, axis=1) - signal / 2
-        )
-        closeness = _SHARPNESS * closeness + jnp.log(jnp.sum(mass, axis=1, keepdims=True))
-        return normalize(relative_weights(closeness, axis=0), axis=0)
-
-    return lax.fori_loop(0, _REASSIGNMENTS, step, memberships)
 
 
 def _capped(weights: Float[Array, "k n"], counts: Float[Array, "k 1"]) -> Float[Array, "k n"]:

@@ -89,14 +89,17 @@ class Planes(eqx.Module):
         return noise + (moved - along)[:, None] * normals
 
     def flattened(self, count: int, rank: int) -> MPPCA:
-        """The first `count` planes, as a component for each layer; `rank` is at least 1."""
+        """The first `count` planes, as a component for each layer.
+
+        At rank 0 only the widest layer is right, so the others must have no weight.
+        """
         means, spreads = (table.T.reshape(-1, 1) for table in layers(self.offsets[:count]))
         normals, variances = jnp.repeat(self.normals[:count], len(self.profile), axis=0), spreads**2
         return MPPCA(
             jnp.outer(self.weights[:count], self.profile).ravel(),
             means * normals,
-            jnp.pad(normals[..., None], ((0, 0), (0, 0), (0, rank - 1))),
-            jnp.pad(variances, ((0, 0), (0, rank - 1)), constant_values=1),
+            jnp.pad(normals[..., None], ((0, 0), (0, 0), (0, rank)))[..., :rank],
+            jnp.pad(variances, ((0, 0), (0, rank)), constant_values=1)[:, :rank],
             jnp.ones(len(normals)),
         )
 

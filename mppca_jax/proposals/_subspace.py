@@ -19,8 +19,6 @@ _NUM_AXES, _NUM_NARROW = 4, 3
 _AXIS_EVIDENCE = 10
 # A space of 32 directions resolves the few eigenvalues that lie beyond the noise edge.
 _KRYLOV_BLOCK, _KRYLOV_DEPTH = 4, 8
-# A fit that guesses takes wide directions from this share of the edge on.
-_GUESSING_EDGE = 0.8
 # How far beyond the edge of pure noise an eigenvalue must lie, as a factor.
 _EDGE_MARGIN = 1.12
 
@@ -71,12 +69,11 @@ def informative(
     hints: Float[Array, "h dim"],
     num_wide: int,
     size: Array,
-    guesses: Array,
 ) -> Float[Array, "r dim"]:
     """Orthonormal or zero rows: `known`, the mean, and both ends of the spectrum beyond noise.
 
     `weights` sum to 1 and are worth `size` independent samples. `known` is orthonormal, and the
-    search starts near the span of `hints`. With `guesses`, wide directions near the edge count too.
+    search starts near the span of `hints`.
     """
     dim = x.shape[1]
     if dim <= len(known) + 1 + num_wide + _NUM_NARROW:
@@ -106,7 +103,6 @@ def informative(
     low, high = noise_edges(free, size)
     # With few samples the ends hold most of the trace even for pure noise, and `bulk` is too low.
     high *= jnp.maximum(bulk, jnp.minimum(trace / free, 1 + 4 * bulk * free / size))
-    high *= jnp.where(guesses, _GUESSING_EDGE, 1)
     proven = ((values < low * bulk) | (values > high)) & (jnp.sum(directions**2, axis=1) > 0.5)
     return jnp.concatenate([fixed, jnp.where(proven[:, None], directions, 0)])
 

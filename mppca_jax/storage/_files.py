@@ -39,10 +39,10 @@ from . import _archive, _stored_run, _version_1, _version_4
 
 _FORMAT = "mppca_jax"
 _VERSION = 5
-# The fields that came with versions 3 and 4, as an older file has them.
+# The fields that came with versions 3 to 5, as an older file has them.
 _ADDED = {
-    "Result": {"_predicted": None, "_margins": ()},
-    "Outcome": {"predicted": None},
+    "Result": {"_predicted": None, "_margins": (), "detection_limit": np.ones((), np.float32)},
+    "Outcome": {"predicted": None, "detection_limit": 1.0},
     "Job": {"open_ended": False, "by_default": False, "margin_layout": ()},
 }
 _LARGE = 10_000

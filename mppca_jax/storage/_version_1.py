@@ -105,9 +105,8 @@ def _cross_entropy(job: Job, state: dict[str, Any]) -> Outcome:
     sums: Sums = _part(
         Sums, state, ".sums", failures=failures, forgone=jnp.zeros(2), unexplained=earlier
     )
-    untested = jnp.asarray(search["scouting"] & (search["stage"] == _ADAPT))
     arrived = jnp.asarray(np.all(search["tracks.threshold"] == 0))
-    sampler = method._sampler(model, arrived, jnp.asarray(search["prior_share"]), untested)
+    sampler = method._sampler(model, arrived, jnp.asarray(search["prior_share"]))
 
     rates, sizes = search["probe_rates"], np.asarray(sums.effective_sizes)
     unsampled = (sizes[:1] if len(rates) == 1 else sizes[1:]) < LEAST_EFFECTIVE_SIZE

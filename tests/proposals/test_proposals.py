@@ -96,7 +96,7 @@ def test_leading_axes_and_gradient(key):
 
 
 def test_defended_density_is_that_of_its_samples(key):
-    defended = Defended(random_mppca(3, offset=0.5), *map(jnp.asarray, (0.7, 0.2, 1.5)))
+    defended = Defended(random_mppca(3, offset=0.5), *map(jnp.asarray, (0.7, 0.2)))
     x = defended.sample(key, (100_000,))
     flat = defended.flattened()
     np.testing.assert_allclose(defended.log_prob(x[:50]), dense_log_prob(flat, x[:50]), atol=1e-3)

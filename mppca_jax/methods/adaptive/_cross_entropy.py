@@ -8,9 +8,11 @@ from jaxtyping import Array, PRNGKeyArray
 
 from ... import _checks
 from ..._numerics import select
+from ...diagnostics import Status
 from ...proposals import GMM, MPPCA
 from .. import _fitting
 from .._protocol import (
+    DESIGN_POINTS,
     FITTED,
     GRADIENT_PRICE,
     GRADIENTS,
@@ -23,6 +25,7 @@ from .._protocol import (
     think_in_turn,
 )
 from .._sizes import batch_within, require_budget
+from ..missed_modes import cloud_size
 from . import _deciding, _sampling, _starting
 from ._policy import Phase, is_in
 from ._round import steps_in_a_round
@@ -50,14 +53,17 @@ _LADDER = [size * 2**power for power in range(6) for size in (624, 936)]
 _SPARE = 0.005
 # No proposal holds more planes, so further slopes of one batch would be dropped.
 _MOST_SLOPES = 2048
+# The chains that measure: fewer die out by chance, and more would only refine a rough figure.
+_DESCENDING = 16, 64
 
 
 class CrossEntropy(_fitting.MixtureMethod):
     """Adapt a proposal toward failure, then estimate by importance sampling on fresh samples.
 
-    The proposal mixes components fitted below a falling threshold with tangent planes, from
-    gradients or from regressing the margins. Where no proposal covers the failures, the run goes
-    on as subset simulation. `result.route` says which way it went.
+    The proposal mixes components fitted below a falling threshold with tangent planes: from
+    gradients, from regressing the margins, or at the design points that a search leads to. Where
+    no proposal covers the failures, the run goes on as subset simulation. `result.route` says
+    which way it went.
 
     Attributes:
         num_samples: samples per level; by default chosen from the budget and the dimension.
@@ -71,8 +77,8 @@ class CrossEntropy(_fitting.MixtureMethod):
             `log_prob` and `sample`. The last two are always fitted plainly.
         guarded: False fits by plain maximum likelihood, which collapses in high dimension.
         num_components: the most fitted components; by default 8, or two per margin up to 32.
-        rank: the most directions in which a component is wide or narrow; by default 4. Planes
-            have rank 1, so 0 rules them out.
+        rank: the most directions in which a component is wide or narrow; by default 4. With 0,
+            the only planes are shifted priors at design points.
         final_samples: stop the final sampling at this many, whatever the budget and target.
     """
 
@@ -111,18 +117,18 @@ class CrossEntropy(_fitting.MixtureMethod):
     def _settings(self, plan: Plan, *off: str) -> Settings:
         explores, without = self.explore and self._is_guarded, {*self._without, *off}
         subset = Subset.within(plan) if explores and "subset" not in without else None
+        cloud = cloud_size(plan.dim, plan.multiple)
         possible = {
             "subset": subset is not None,
-            "gradients": self.gradients and plan.gradients,
-            "regression": plan.num_margins > 1 and plan.dim <= MAX_REGRESSED_DIM,
+            "follow": cloud <= plan.batch_size,
+            "gradients": self.gradients and plan.gradients and self.rank != 0,
+            "regression": plan.num_margins > 1 and plan.dim <= MAX_REGRESSED_DIM and self.rank != 0,
         }
         without |= {name for name in SWITCHES if not (explores and possible.get(name, True))}
-        if plan.num_margins > 1 or "gradients" not in without:
-            without.add("projection")  # it is for a cost that has no other source of planes
         # A step of gradients costs as much as a batch, and regression serves as many samples.
-        count = min(plan.batch_size // GRADIENT_PRICE, _MOST_SLOPES)
-        has_planes = explores and self.rank != 0
-        count = count // plan.multiple * plan.multiple * has_planes
+        slopes = min(plan.batch_size // GRADIENT_PRICE, _MOST_SLOPES)
+        chains = min(max(plan.batch_size // 8, _DESCENDING[0]), _DESCENDING[1])
+        slopes, chains = (n // plan.multiple * plan.multiple for n in (slopes, chains))
         return Settings(
             self,
             plan,
@@ -131,17 +137,18 @@ class CrossEntropy(_fitting.MixtureMethod):
             explores,
             frozenset(without),
             subset,
-            num_planes=most_planes(plan.dim, plan.batch_size) * has_planes,
-            num_gradients=count * ("gradients" not in without),
-            num_regressed=count * ("regression" not in without),
-            num_projected=count * ("projection" not in without),
+            num_planes=most_planes(plan.dim, plan.batch_size) * explores,
+            num_gradients=slopes * ("gradients" not in without),
+            num_regressed=slopes * ("regression" not in without),
+            cloud_size=cloud * ("follow" not in without),
+            num_descending=max(chains, plan.multiple) * ("measure" not in without),
         )
 
     def init(self, plan: Plan) -> State:
         return _starting.fresh(self._settings(plan), self._prior(plan, plan.batch_size))
 
     def make_steps(self, plan: Plan) -> list[Step]:
-        return [step for step in steps_in_a_round(self._settings(plan)).values() if step]
+        return list(steps_in_a_round(self._settings(plan)).values())
 
     def done(self, plan: Plan, state: State) -> Array:
         enough = is_in(state.phase, Phase.FINAL) & self._enough(plan, state.sums)
@@ -152,22 +159,25 @@ class CrossEntropy(_fitting.MixtureMethod):
         return done | (chained & ~_deciding.review_is_due(state))
 
     def finish(self, plan: Plan, state: State) -> Outcome:
-        planes = jnp.where(state.regressed_share > 0.5, REGRESSION, GRADIENTS)
+        planes = jnp.where(state.share_of_planes("regressed") > 0.5, REGRESSION, GRADIENTS)
+        planes = jnp.where(state.share_of_planes("followed") > 0.5, DESIGN_POINTS, planes)
         outcome = state.sums.outcome(
             plan,
             state.unresolved,
-            saw_failure=(state.reservoir.count > 0) | jnp.any(state.search.failed),
+            saw_failure=(state.reservoir.count > 0) | state.search.kept[0],
             num_plain=state.num_plain,
+            detection_limit=state.search.limit,
             proposal=state.proposal.flattened(state.tangents.most if state.tangents else 0),
             history=state.history,
             route=jnp.where(state.is_mostly_planes, planes, FITTED).astype(jnp.int32),
         )
         if (subset := self._settings(plan).subset) is None or state.subset is None:
             return outcome
-        chained = subset.in_place_of(state.subset, outcome)
+        missed = state.subset.reviewed & (state.unresolved == Status.MISSED_MODE.value)
+        chained = subset.in_place_of(state.subset, outcome, missed)
         return select(is_in(state.phase, Phase.SUBSET), chained, outcome)
 
-    # The same method in two halves, for a subclass. It takes no gradients and runs no chains.
+    # The same method in two halves, for a subclass. It has no steps but its batches.
 
     def propose(self, plan: Plan, state: State, key: PRNGKeyArray) -> Array:
         return _sampling.draw(self._settings(plan), state, key)[0]
@@ -178,7 +188,7 @@ class CrossEntropy(_fitting.MixtureMethod):
     def update(
         self, plan: Plan, state: State, x: Array, margins: Array, key: PRNGKeyArray
     ) -> State:
-        run = self._settings(plan, "gradients", "subset")
+        run = self._settings(plan, "gradients", "follow", "measure", "subset")
         state = _sampling.count(run, state, Batch(x, margins, self.log_weights(state, x)), key)
         return think_in_turn(list(steps_in_a_round(run).values()), state, key)
 
@@ -219,10 +229,10 @@ class CrossEntropy(_fitting.MixtureMethod):
 
     def _usual_steps(self, plan: Plan) -> list[int]:
         run = self._settings(plan)
-        names = [name for name, step in steps_in_a_round(run).items() if step]
-        rare = {"project", "move chains", "review chains"}
+        names = list(steps_in_a_round(run))
+        rare = {"measure", "move chains", "review chains"}
         if run.num_gradients or run.num_regressed:
-            rare.add("fit")  # exact planes make it needless
+            rare |= {"fit", "line", "cloud"}  # exact planes make them needless
         return [index for index, name in enumerate(names) if name not in rare]
 
     def _shape_of(self, plan: Plan) -> Plan | None:

@@ -1,76 +1,98 @@
 """The steps that end a round: build the next proposal, judge it, and choose the next phase."""
 
+import math
 from dataclasses import replace
+from functools import partial
 
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from ..._numerics import when
 from ...diagnostics import MISSED_SHARE, Status, verdict
+from ..missed_modes import IDLE, uncovered
+from . import _following
 from ._mixing import with_new_proposal
 from ._policy import Facts, Phase, is_in, next_phase
 from ._settings import DESCENDING, REFINING, Settings
 from ._state import State
 from .phases import beats_the_proposal
 
+# A measurement of the unexplained probability is seldom too high by more than this factor.
+_MEASURED_TO = 4
+
+
+def is_due(run: Settings, state: State) -> Array:
+    """Whether the present phase has ended."""
+    following = state.following
+    measures = following.descent.is_running & state.spending.affords(run)
+    return (
+        is_in(state.phase, Phase.LEVEL, Phase.SEARCH)
+        | (is_in(state.phase, Phase.FOLLOW) & (following.follower.stage == IDLE))
+        | (is_in(state.phase, Phase.MEASURE) & ~measures)
+    )
+
 
 def decide(run: Settings, state: State, key: PRNGKeyArray) -> State:
-    level, searched = is_in(state.phase, Phase.LEVEL), is_in(state.phase, Phase.SEARCH)
-    changed = level | state.requests.wants_planes | state.components.untested
-    state = when(changed, lambda state: with_new_proposal(state, run.method, key), state)
+    level, followed = is_in(state.phase, Phase.LEVEL), is_in(state.phase, Phase.FOLLOW)
+    if run.cloud_size:
+        state = when(followed, _following.concluded, state)
+    state = when(level | followed, lambda state: with_new_proposal(state, run.method, key), state)
+    if run.num_descending:
+        state = when(
+            is_in(state.phase, Phase.MEASURE), partial(_following.after_measuring, run), state
+        )
+    if run.explores:
+        covered = when(
+            jnp.isfinite(state.levels.log_known) & state.search.kept[0],
+            lambda _: _following.explained(state, state.search.x),
+            jnp.zeros_like(state.search.covered),
+        )
+        state = replace(state, search=replace(state.search, covered=covered))
 
-    # Judge the new proposal on failures that it has not drawn.
-    levels, reservoir = state.levels, state.reservoir
-    at_reservoir, at_search = state.log_ratios(reservoir, state.search)
-    search = state.search.judged(at_search, levels.log_failure)
-    unexplained = jnp.where(levels.arrived, search.unexplained_share(levels.log_failure), 0)
-    known = jnp.where(levels.arrived, levels.log_failure, levels.log_guess)
-    scale, reaches_further = search.next_scale(known, ~levels.arrived, state.plane_offset)
-    reaches_further &= "search" not in run.without
-    untested = state.components.untested | (
-        searched & state.requests.wants_gradients & (run.num_gradients > 0)
-    )
-    state = replace(state, search=search)
-    phase = next_phase(_facts(run, state, untested, reaches_further, unexplained), run.without)
+    facts, levels = _facts(run, state), state.levels
+    phase = next_phase(facts, run.without)
+    if run.cloud_size:
+        state = when(is_in(phase, Phase.FOLLOW), _following.begun, state)
+    if run.num_descending:
+        state = when(is_in(phase, Phase.MEASURE), lambda s: _following.measuring(s, key), state)
 
-    trend = state.trend.before_testing(untested)
+    trend = state.trend.before_testing(facts.has_untested_modes)
     counts = levels.arrived & (trend.levels_at_zero > 0)
     counts &= run.explores and run.method.final_samples is None
     discount = jnp.where(level, state.trend.discount(state.spending.batches), 1)
+    unexplained = jnp.where(levels.arrived, facts.unexplained_share, 0)
     faults = {
-        Status.NOT_CONVERGED: jnp.where(levels.arrived, reaches_further, levels.is_pending),
+        Status.NOT_CONVERGED: jnp.where(levels.arrived, facts.search_is_due, levels.is_pending),
         Status.STALLED: ~jnp.any(levels.thresholds.following) & (not run.explores),
-        Status.MISSED_MODE: (unexplained > MISSED_SHARE) | (untested & (trend.levels_at_zero == 0)),
+        Status.MISSED_MODE: facts.unexplained_share > MISSED_SHARE,
     }
-    return replace(
-        state,
-        phase=phase,
-        trend=trend,
-        search=replace(search, scale=jnp.where(is_in(phase, Phase.SEARCH), scale, search.scale)),
-        unresolved=verdict(faults),
-        sums=state.sums.discounted(jnp.where(counts, discount, 0)).with_unexplained(
-            log_masses=reservoir.log_parts, log_weights=-at_reservoir, share=unexplained
+    sums = state.sums.discounted(jnp.where(counts, discount, 0)).with_unexplained(
+        log_masses=state.reservoir.log_parts,
+        log_weights=when(
+            level | followed,
+            lambda _: -state.log_ratios_at_reservoir,
+            state.sums.unexplained.log_weights,
         ),
+        share=jnp.minimum(unexplained, 1),
     )
+    return replace(state, phase=phase, trend=trend, unresolved=verdict(faults), sums=sums)
 
 
-def _facts(
-    run: Settings, state: State, untested: Array, reaches_further: Array, unexplained: Array
-) -> Facts:
-    levels, trend, spending = state.levels, state.trend, state.spending
-    lost = ~levels.arrived & ~state.has_planes & (trend.slow_levels > 0)
-    among_many_modes = lost & state.search.is_crowded & (trend.slow_levels > 1)
+def _facts(run: Settings, state: State) -> Facts:
+    levels, trend, spending, search = state.levels, state.trend, state.spending, state.search
+    lost = ~levels.arrived & ~state.has_planes & (trend.slow_levels > 1)
     improves = trend.may_improve & (spending.batches_left(run.plan, trend.variance) > 1)
     can_refine = spending.affords(run, REFINING)
     return Facts(
         reached_failure=levels.arrived,
         found_nothing=levels.arrived & ~jnp.isfinite(levels.log_failure) & run.explores,
-        has_untested_parts=untested,
-        search_is_due=reaches_further & (levels.arrived | lost),
-        unexplained_share=unexplained,
-        is_contracted=state.search.is_contracted,
+        search_is_due=search.is_due,
+        following_is_due=_following.is_due(run, state),
+        has_untested_modes=state.following.untested,
+        is_measured=state.following.is_measured | ~jnp.any(search.unexplained),
+        unexplained_share=_following.unexplained_share(run, state),
         has_settled=trend.may_be_judged,
-        subset_would_win=among_many_modes
+        subset_would_win=(lost & search.is_crowded)
         | beats_the_proposal(levels, trend, state.is_mostly_planes),
         level_would_pay=(improves | levels.is_pending)
         & can_refine
@@ -97,11 +119,18 @@ def review_chains(run: Settings, state: State, key: PRNGKeyArray) -> State:
     left = (run.plan.budget - state.spending.evaluations).astype(float)
     returns = run.subset.is_beaten(state.subset, failures, log_ratios, known, left)
     returns &= jnp.isfinite(known)
+    # The chains go by the cost, and may miss the unexplained failures as the levels did.
+    theirs = jnp.sum(jnp.where(uncovered(log_ratios, state.levels.log_known), failures.shares, 0))
+    log_left = jnp.maximum(
+        state.following.log_left - math.log(_MEASURED_TO), state.search.log_counted
+    )
+    measured = jnp.exp(log_left - failures.log_probability)
+    status = verdict({Status.MISSED_MODE: measured - theirs > MISSED_SHARE})
     return replace(
         state,
         phase=jnp.where(returns, Phase.FINAL.value, state.phase),
         subset=replace(state.subset, reviewed=jnp.bool_(True)),
-        unresolved=jnp.where(failures.count == 0, state.unresolved, Status.OK.value),
+        unresolved=jnp.where(failures.count == 0, state.unresolved, status),
         sums=state.sums.with_unexplained(
             log_masses=failures.log_parts,
             log_weights=-log_ratios,

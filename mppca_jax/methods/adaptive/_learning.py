@@ -1,4 +1,4 @@
-"""The steps that learn from a batch: reading it, finding planes, and fitting components."""
+"""The steps that learn from a level: reading it, finding planes, and fitting components."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -6,63 +6,38 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from ..._numerics import matmul, select, when
 from ...proposals import Blend
 from .._protocol import GRADIENT_PRICE
 from .._records import History
-from ..missed_modes import Search
-from ._policy import NOTABLE_SHARE, Phase, is_in
 from ._settings import DIFFERENTIATING, REFINING, Settings
 from ._state import State
 from .learning import POOR_VARIANCE, chosen, picked
-from .phases import Elite, Levels
-
-# If this share of a search's failures is unexplained, they are of too many modes for components.
-_SWAMPED = 0.3
+from .phases import Levels
 
 
-def read_batch(run: Settings, state: State, key: PRNGKeyArray) -> State:
-    """Lower the thresholds after a level, or find and weigh a search's unexplained failures."""
-    batch, level = state.batch, is_in(state.phase, Phase.LEVEL)
+def read_level(run: Settings, state: State, key: PRNGKeyArray) -> State:
+    """Lower the thresholds, keep the failures, and say which planes are wanted."""
+    batch = state.batch
     own = -Blend(state.fitted, None, jnp.zeros(())).log_ratio(batch.x)
-    num_own, failed = state.proposal.num_fitted(len(batch.x)), jnp.min(batch.margins, axis=1) <= 0
+    num_own = state.proposal.num_fitted(len(batch.x))
     levels = state.levels.lowered(batch, run.elite_fraction, run.explores, num_own, own)
-    levels = select(level, levels, state.levels)
-    search = select(
-        is_in(state.phase, Phase.CONTRACTION), state.search.contracted(failed), state.search
-    )
-
-    def read_search(_: object) -> tuple[Levels, Search, Array]:
-        log_ratios = state.proposal.log_ratio(batch.x)
-        seen = search.drawn(batch.x, state.ids, failed)
-        seen = seen.judged(log_ratios, jnp.where(levels.arrived, levels.log_failure, -jnp.inf))
-        after = levels.after_a_search(batch, run.elite_fraction, seen.unexplained)
-        return after, replace(seen, scores=after.elite.scores), -log_ratios
-
-    searched, read = is_in(state.phase, Phase.SEARCH), (levels, search, batch.log_weights)
-    levels, search, urgency = when(searched, read_search, read) if run.explores else read
-    unexplained = search.unexplained_share(levels.log_failure)
     requests = state.requests.after(
-        level=level,
         arrived=levels.arrived,
         planes_lead=levels.are_led_by(batch, num_own),
-        found_modes=searched & (unexplained > NOTABLE_SHARE),
         plane_share=state.plane_share,
-        gradient_share=state.plane_share * (1 - state.regressed_share),
+        gradient_share=state.plane_share * (1 - state.share_of_planes("regressed")),
         variance=levels.elite.variance,
         batches_left=state.spending.batches_left(run.plan, levels.elite.variance),
         may_improve=state.spending.affords(run, DIFFERENTIATING) & ~state.trend.is_settled,
         may_pay=state.spending.affords(run, REFINING),
     )
-    failures = jnp.where(level, levels.elite.failures, -jnp.inf)
     return replace(
         state,
         levels=levels,
-        trend=state.trend.after(level, levels, unexplained),
-        search=search,
+        trend=state.trend.after(levels),
+        following=replace(state.following, untested=jnp.bool_(False)),
         requests=requests,
-        urgency=urgency,
-        reservoir=state.reservoir.add(key, batch.x, failures, state.ids),
+        reservoir=state.reservoir.add(key, batch.x, levels.elite.failures, state.ids),
         history=_amended(state.history, state.spending.batches - 1, levels),
     )
 
@@ -81,7 +56,7 @@ def _amended(history: History, row: Array, levels: Levels) -> History:
 
 
 def _chosen(state: State, count: int) -> tuple[Array, Array]:
-    return chosen(state.batch, state.urgency, state.levels.thresholds.value > 0, count)
+    return chosen(state.batch, state.levels.thresholds.value > 0, count)
 
 
 def _with_planes(
@@ -109,53 +84,18 @@ def add_gradient_planes(run: Settings, state: State, slopes: Array, key: PRNGKey
 
 def add_regression_planes(run: Settings, state: State, key: PRNGKeyArray) -> State:
     assert state.least_squares is not None
-    sums = when(
-        ~is_in(state.phase, Phase.SEARCH),
-        lambda sums: sums.add(state.batch.x, state.batch.margins),
-        state.least_squares,
-    )
+    sums = state.least_squares.add(state.batch.x, state.batch.margins)
     state = _with_planes(state, run.num_regressed, sums.slopes, regressed=True)
     return replace(state, least_squares=sums)
 
 
-def wants_projected_planes(state: State) -> Array:
-    """Whether the last level covered failure poorly, with components along a curved boundary."""
-    poor = state.levels.arrived & (state.trend.variance > POOR_VARIANCE)
-    return is_in(state.phase, Phase.LEVEL) & poor & state.components.line_a_curve
-
-
-def add_projected_planes(run: Settings, state: State, key: PRNGKeyArray) -> State:
-    """Planes through failures, which face away from the origin within the components' span."""
-    assert state.tangents is not None
-    (row, _), batch = _chosen(state, run.num_projected), state.batch
-    x, margins, ids = (picked(table, row) for table in (batch.x, batch.margins, state.ids))
-    span = state.components.span()
-    slopes = jnp.where(margins <= 0, -matmul(matmul(x, span.T), span), 0)
-    on_boundary, certain, plain = 0 * slopes[:, 0], jnp.zeros(()), jnp.ones(())
-    tangents = state.tangents.add(x, on_boundary, slopes, ids, True, certain, plain)
-    return replace(state, tangents=tangents)
-
-
 def wants_a_fit(state: State) -> Array:
-    """Components are fitted unless a search found nothing, or flat boundaries need none."""
+    """Components are fitted unless flat boundaries need none."""
     arrived, exact = state.levels.arrived, state.tangents is not None and state.tangents.are_exact
-    share = state.search.unexplained_share(state.levels.log_failure)
     spared = jnp.where(arrived, state.trend.variance < POOR_VARIANCE, state.spending.batches == 1)
-    return (
-        (is_in(state.phase, Phase.LEVEL) & ~(exact & spared))
-        | (is_in(state.phase, Phase.SEARCH) & (~arrived | (share > 0)))
-        | (is_in(state.phase, Phase.CONTRACTION) & (share > NOTABLE_SHARE) & (share < _SWAMPED))
-    )
+    return ~(exact & spared)
 
 
 def fit_components(run: Settings, state: State, key: PRNGKeyArray) -> State:
-    levels, search = state.levels, state.search
-    # After a contraction, the failures that are still unexplained get components of their own.
-    left_over = jnp.where(search.unexplained, 0, -jnp.inf).astype(search.scores.dtype)
-    again = Elite(left_over, search.scores, levels.elite.failures)
-    elite = select(is_in(state.phase, Phase.CONTRACTION), again, levels.elite)
-    x, scale = select(
-        is_in(state.phase, Phase.LEVEL), (state.batch.x, jnp.ones(())), (search.x, search.scale)
-    )
-    components = state.components.refitted(run.method, elite, x, levels, scale, key)
+    components = state.components.refitted(run.method, state.batch.x, state.levels, key)
     return replace(state, components=components)

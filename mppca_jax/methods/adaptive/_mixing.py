@@ -10,7 +10,7 @@ from ...proposals import Defended, Planes
 from .._fitting import MixtureMethod, prior_share_for, with_weights
 from ._policy import Phase, is_in
 from ._state import State
-from .learning import guessed_shares, improved_shares
+from .learning import WIDE_PROFILE, guessed_shares, improved_shares
 
 # What is spread evenly, against 1 for what is weighed. It protects the small modes and margins.
 _EVEN, _EVEN_UNSETTLED, _EVEN_PLANES = 0.25, 1.0, 0.1
@@ -25,19 +25,28 @@ def with_new_proposal(state: State, method: MixtureMethod, key: PRNGKeyArray) ->
     """Until failure is reached, planes and components get half each; then as they deserve."""
     components, reservoir, tangents = state.components, state.reservoir, state.tangents
     arrived, requests = state.levels.arrived, state.requests
-    prior_share = prior_share_for(jnp.where(arrived, state.levels.log_failure, -jnp.inf))
-    fitted = method._sampler(components.model, arrived, prior_share, untested=components.untested)
+    prior_share = prior_share_for(state.levels.log_known)
+    fitted = method._sampler(components.model, arrived, prior_share)
     if tangents is None:
         return replace(state, fitted=fitted)
     assert isinstance(fitted, Defended)
 
     # Planes that had their tries, and did not reach failure, make way for the components.
     given_up = ~arrived & ~requests.wants_planes
-    tangents = tangents.with_weights(jnp.where(given_up, 0, tangents.planes.weights))
-    weighed = reservoir.is_telling & ~components.untested
-    share = jnp.where(weighed & arrived & ~is_in(state.phase, Phase.SEARCH), state.plane_share, 0.5)
+    tangents = tangents.with_weights(
+        jnp.where(given_up & ~tangents.origins.followed, 0, tangents.planes.weights)
+    )
+    weighed = reservoir.is_telling & ~state.following.untested
+    first = jnp.any(tangents.used & tangents.origins.followed) & ~jnp.isfinite(
+        state.levels.log_known
+    )
+    share = jnp.where(weighed & arrived, state.plane_share, jnp.where(first, 1, 0.5))
     share = jnp.where(tangents.used[0], jnp.clip(share, _LEAST_SHARE, 1 - _LEAST_SHARE), 0)
     planes = guessed_shares(tangents)
+    planes = replace(
+        planes,
+        profile=jnp.where(first & (method.rank != 0), jnp.array(WIDE_PROFILE), planes.profile),
+    )
     guess = (1 - share) * fitted.core.weights, replace(planes, weights=share * planes.weights)
 
     def improve(guess: tuple[Array, Planes]) -> tuple[Array, Planes]:
@@ -59,7 +68,9 @@ def with_new_proposal(state: State, method: MixtureMethod, key: PRNGKeyArray) ->
     )
     return replace(
         state,
-        requests=requests.tried(arrived, tangents.used[0], tangents.stop_short),
+        requests=requests.tried(
+            arrived | ~is_in(state.phase, Phase.LEVEL), tangents.used[0], tangents.stop_short
+        ),
         tangents=tangents,
         fitted=replace(fitted, core=core, prior_share=prior_share / (1 - share)),
         plane_share=share,

@@ -9,17 +9,18 @@ from jaxtyping import Array
 
 from ...diagnostics import MISSED_SHARE
 
-# If this share of a search's failures is unexplained, it is worth a batch to learn their weight.
+# A share of the probability below this hardly shows in an error bar, and is not worth a batch.
 NOTABLE_SHARE = 0.015
 
 
 class Phase(enum.IntEnum):
     LEVEL = 0  # sample the proposal, lower the thresholds and refit
-    SEARCH = 1  # sample a widened prior, to find other modes
-    CONTRACTION = 2  # measure the probability behind the search's unexplained failures
-    FINAL = 3  # freeze the proposal, and sample it for the estimate
-    SUBSET = 4  # subset simulation, in the proposal's place
-    STOPPED = 5
+    SEARCH = 1  # sample a widened prior, to find failures of every mode
+    FOLLOW = 2  # follow unexplained failures to their design points
+    MEASURE = 3  # measure the probability behind those that are left
+    FINAL = 4  # freeze the proposal, and sample it for the estimate
+    SUBSET = 5  # subset simulation, in the proposal's place
+    STOPPED = 6
 
 
 class Facts(NamedTuple):
@@ -27,12 +28,11 @@ class Facts(NamedTuple):
 
     reached_failure: Array
     found_nothing: Array  # the thresholds are at 0, and too few samples fail to speak of
-    has_untested_parts: (
-        Array  # a search has added parts to the proposal, and no level has run since
-    )
     search_is_due: Array
-    unexplained_share: Array  # of the search's failures; after a contraction, of the probability
-    is_contracted: Array
+    following_is_due: Array  # unexplained failures wait, and following them is worth its price
+    has_untested_modes: Array  # no level has run since following added one that matters
+    is_measured: Array  # whether the following share is known
+    unexplained_share: Array  # of the probability
     has_settled: Array  # the proposal has had the levels that it needs before it is judged
     subset_would_win: Array
     level_would_pay: Array
@@ -45,18 +45,17 @@ class Facts(NamedTuple):
 def next_phase(facts: Facts, without: Collection[str] = ()) -> Array:
     """The phase of the first rule that holds. Phases named in `without` are passed over."""
     hopeless = facts.found_nothing | facts.subset_would_win
-    judged = facts.has_settled | ~facts.level_would_pay
-    measured = facts.is_contracted | ("contraction" in without)
-    suspect = judged & ~measured & (facts.unexplained_share > NOTABLE_SHARE)
-    misses_modes = judged & measured & (facts.unexplained_share > MISSED_SHARE)
+    on_the_way = ~facts.reached_failure & facts.can_descend
+    settling = facts.level_would_pay & ~facts.has_settled
     rules = [
-        (facts.has_untested_parts & facts.can_descend, Phase.LEVEL),
         (facts.search_is_due & facts.can_sample, Phase.SEARCH),
-        (suspect & ~hopeless & facts.can_sample, Phase.CONTRACTION),
-        ((hopeless | misses_modes) & facts.can_refine, Phase.SUBSET),
+        (facts.following_is_due, Phase.FOLLOW),
+        (facts.has_untested_modes & facts.can_descend, Phase.LEVEL),
+        ((on_the_way | settling) & ~hopeless, Phase.LEVEL),
+        (~facts.is_measured & facts.can_descend, Phase.MEASURE),
+        ((hopeless | (facts.unexplained_share > MISSED_SHARE)) & facts.can_refine, Phase.SUBSET),
         (facts.found_nothing, Phase.STOPPED),
-        (~facts.reached_failure & facts.can_descend, Phase.LEVEL),
-        (facts.level_would_pay, Phase.LEVEL),
+        (on_the_way | facts.level_would_pay, Phase.LEVEL),
     ]
     phase = jnp.asarray(Phase.FINAL.value, int)
     for holds, then in reversed(rules):

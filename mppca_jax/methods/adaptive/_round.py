@@ -9,51 +9,69 @@ from functools import partial
 from jaxtyping import Array
 
 from .._protocol import Differentiate, Simulate, Step, Think
-from . import _deciding, _learning, _sampling
+from ..missed_modes import CLOUD, LINE
+from . import _deciding, _following, _learning, _sampling
 from ._policy import Phase, is_in
 from ._settings import Settings
 from ._state import State
 
+Condition = Callable[[State], Array | bool]
 
-def steps_in_a_round(run: Settings) -> dict[str, Step | None]:
-    """The steps by name, in order. Those that the settings rule out are None."""
 
-    def after_a_batch(condition: Callable[[State], Array | bool]) -> Callable[[State], Array]:
-        adapting = Phase.LEVEL, Phase.SEARCH, Phase.CONTRACTION
-        return lambda state: is_in(state.phase, *adapting) & condition(state)
+def steps_in_a_round(run: Settings) -> dict[str, Step]:
+    """The steps by name, in order, without those that the settings rule out."""
 
-    def thinking(update: Callable[..., State], condition: Callable[..., Array | bool]) -> Think:
-        return Think(partial(update, run), after_a_batch(condition))
+    def during(*phases: Phase, given: Condition = lambda _: True) -> Condition:
+        return lambda state: is_in(state.phase, *phases) & given(state)
 
-    sample = Simulate(
-        run.plan.batch_size,
-        partial(_sampling.draw, run),
-        partial(_sampling.count, run),
-        when=lambda state: ~is_in(state.phase, Phase.SUBSET),
-    )
+    def simulate(size: int, propose: Callable, update: Callable, when: Condition) -> Step | None:
+        return Simulate(size, partial(propose, run), partial(update, run), when) if size else None
+
+    def think(update: Callable, when: Condition, listed: object = True) -> Step | None:
+        return Think(partial(update, run), when) if listed else None
+
+    def following(stage: int) -> Condition:
+        return during(Phase.FOLLOW, given=lambda state: state.following.follower.stage == stage)
+
+    sampling, level = during(Phase.LEVEL, Phase.SEARCH, Phase.FINAL), Phase.LEVEL
+    piloting = during(Phase.SEARCH, given=lambda state: ~state.search.had_a_pilot)
+    line_size = run.plan.multiple if run.cloud_size else 0
     differentiate = Differentiate(
         run.num_gradients,
         partial(_learning.choose_for_gradients, run),
         partial(_learning.add_gradient_planes, run),
-        when=after_a_batch(lambda state: state.requests.wants_gradients),
+        when=during(level, given=lambda state: state.requests.wants_gradients),
     )
-    regress = thinking(_learning.add_regression_planes, lambda state: state.requests.wants_planes)
-    project = thinking(_learning.add_projected_planes, _learning.wants_projected_planes)
-    move_chains = Simulate(
-        run.num_chains,
-        partial(_sampling.propose_moves, run),
-        partial(_sampling.move_chains, run),
-        when=lambda state: is_in(state.phase, Phase.SUBSET),
-    )
-    review_chains = Think(partial(_deciding.review_chains, run), _deciding.review_is_due)
-    return {
-        "sample": sample,
-        "read": thinking(_learning.read_batch, lambda _: True),
+    wants_planes = during(level, given=lambda state: state.requests.wants_planes)
+    steps = {
+        "sample": simulate(run.plan.batch_size, _sampling.draw, _sampling.count, sampling),
+        # Learn from a level.
+        "read level": think(_learning.read_level, during(level)),
         "differentiate": differentiate if run.num_gradients else None,
-        "regress": regress if run.num_regressed else None,
-        "project": project if run.num_projected else None,
-        "fit": thinking(_learning.fit_components, _learning.wants_a_fit),
-        "decide": thinking(_deciding.decide, lambda _: True),  # it asks `_policy.next_phase`
-        "move chains": move_chains if run.num_chains else None,
-        "review chains": review_chains if run.num_chains else None,
+        "regress": think(_learning.add_regression_planes, wants_planes, run.num_regressed),
+        "fit": think(_learning.fit_components, during(level, given=_learning.wants_a_fit)),
+        # Find the failures that the proposal does not explain, and follow them.
+        "read search": think(_following.read_search, during(Phase.SEARCH), run.explores),
+        "line": simulate(line_size, _following.propose_line, _following.take_line, following(LINE)),
+        "cloud": simulate(
+            run.cloud_size, _following.propose_cloud, _following.take_cloud, following(CLOUD)
+        ),
+        "measure": simulate(
+            run.num_descending,
+            _following.propose_descent,
+            _following.take_descent,
+            during(Phase.MEASURE),
+        ),
+        # Once a phase has ended, build the next proposal and ask `_policy.next_phase`.
+        "decide": think(_deciding.decide, partial(_deciding.is_due, run)),
+        # A search starts with a few samples that set its scale.
+        "pilot": simulate(
+            run.num_descending, _following.propose_pilot, _following.take_pilot, piloting
+        ),
+        # Subset simulation.
+        "move chains": simulate(
+            run.num_chains, _sampling.propose_moves, _sampling.move_chains, during(Phase.SUBSET)
+        ),
+        "review chains": think(_deciding.review_chains, _deciding.review_is_due, run.num_chains),
     }
+    return {name: step for name, step in steps.items() if step}

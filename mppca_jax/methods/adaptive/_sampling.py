@@ -5,36 +5,30 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from ..._numerics import select, when
+from ..._numerics import when
 from ...diagnostics import Status
-from ...proposals import Blend, Defended
 from .._protocol import Batch
 from ._policy import Phase, is_in
 from ._settings import Settings, Spending
 from ._state import State
 
 
-def density(run: Settings, state: State) -> Blend:
-    """That of the next batch: the proposal, or for a search the widened prior."""
-    blend = state.proposal
-    if not run.explores:
-        return blend
-    assert isinstance(state.fitted, Defended)
-    wide = replace(state.fitted, prior_share=jnp.ones(()), prior_scale=state.search.scale)
-    return select(is_in(state.phase, Phase.SEARCH), Blend(wide, blend.planes, jnp.zeros(())), blend)
-
-
 def draw(run: Settings, state: State, key: PRNGKeyArray) -> tuple[Array, Array]:
-    x = density(run, state).draw(key, run.plan.batch_size)
-    if run.explores:
-        x = when(is_in(state.phase, Phase.CONTRACTION), lambda _: state.search.contraction(key), x)
+    """A batch of the proposal, or for a search of the widened prior."""
+    size, searching = run.plan.batch_size, is_in(state.phase, Phase.SEARCH)
+    x = state.proposal.draw(key, size, prior=searching if run.explores else None)
+    x = x * jnp.where(searching, state.search.scale, 1)
     return x, log_weights(run, state, x)
 
 
 def log_weights(run: Settings, state: State, x: Array) -> Array:
-    plain = (state.spending.batches == 0) & (not run.method._is_guarded)
-    found = jnp.where(plain, 0, -density(run, state).in_rows(len(x)).log_ratio(x))
-    return jnp.where(is_in(state.phase, Phase.CONTRACTION), -jnp.inf, found)
+    searching = is_in(state.phase, Phase.SEARCH)
+    widened = (
+        x.shape[1] * jnp.log(scale := state.search.scale)
+        - jnp.sum(x**2, axis=1) * (1 - scale**-2) / 2
+    )
+    found = when(~searching, lambda _: -state.proposal.in_rows(len(x)).log_ratio(x), widened)
+    return jnp.where((state.spending.batches == 0) & (not run.method._is_guarded), 0, found)
 
 
 def count(run: Settings, state: State, batch: Batch, key: PRNGKeyArray) -> State:
@@ -42,7 +36,7 @@ def count(run: Settings, state: State, batch: Batch, key: PRNGKeyArray) -> State
     spending = state.spending.plus(len(batch.x))
     from_proposal = is_in(state.phase, Phase.LEVEL, Phase.FINAL)
     sums = when(
-        from_proposal & ~(state.components.untested & is_in(state.phase, Phase.LEVEL)),
+        from_proposal,
         lambda sums: sums.add(key, batch.x, batch.margins, batch.log_weights),
         state.sums,
     )
@@ -65,6 +59,7 @@ def count(run: Settings, state: State, batch: Batch, key: PRNGKeyArray) -> State
         spending=Spending(spending.evaluations, spending.batches + (~final).astype(int)),
         unresolved=jnp.where(certain, Status.OK.value, state.unresolved),
         batch=batch,
+        search=state.search.after_the_prior(jnp.sum(failed & (spending.batches == 0))),
         sums=sums,
         history=history,
     )

@@ -14,17 +14,19 @@ from .phases import Subset
 # The phases and sources of planes that `CrossEntropy(_without=...)` can switch off.
 SWITCHES = (
     "search",
-    "contraction",
+    "follow",
+    "midway",
+    "measure",
+    "recount",
     "subset",
     "refinement",
     "gradients",
     "regression",
-    "projection",
 )
 # The percentage of the budget within which each may happen. Without reaching failure there is no
-# estimate at all. Refining must leave a third for the samples that gain from it, and gradients
-# must leave room for the levels that weigh their planes.
-DESCENDING, REFINING, DIFFERENTIATING = 80, 67, 40
+# estimate at all. Refining and following must leave a third for the samples that gain from them,
+# and gradients must leave room for the levels that weigh their planes.
+DESCENDING, REFINING, FOLLOWING, DIFFERENTIATING = 80, 67, 67, 55
 
 
 class Settings(NamedTuple):
@@ -40,7 +42,8 @@ class Settings(NamedTuple):
     num_planes: int  # in the proposal
     num_gradients: int
     num_regressed: int
-    num_projected: int
+    cloud_size: int  # for following
+    num_descending: int  # the chains that measure
 
     @property
     def num_chains(self) -> int:
@@ -49,7 +52,11 @@ class Settings(NamedTuple):
     @property
     def num_new_planes(self) -> int:
         """The most that one batch can give."""
-        return self.num_gradients + self.num_regressed + self.num_projected
+        return self.num_gradients + self.num_regressed
+
+    @property
+    def has_cheaper_planes(self) -> bool:
+        return self.num_new_planes > 0
 
 
 class Spending(eqx.Module):
@@ -68,12 +75,18 @@ class Spending(eqx.Module):
     def affords(self, run: Settings, percent: int = 100) -> Array:
         """Whether one more batch fits in this part of the budget, and leaves a final one."""
         size, budget = run.plan.batch_size, run.plan.budget
-        part = budget // 100 * percent + budget % 100 * percent // 100  # which cannot overflow
-        fits = self.evaluations <= jnp.minimum(part, budget - size) - size
+        fits = self.evaluations <= jnp.minimum(_part(budget, percent), budget - size) - size
         return fits & (self.batches < run.max_levels)
+
+    def left_within(self, run: Settings, percent: int) -> Array:
+        return (_part(run.plan.budget, percent) - self.evaluations).astype(float)
 
     def batches_left(self, plan: Plan, variance: Array) -> Array:
         """Until the budget ends, or weights of this relative variance meet the target."""
         left = (plan.budget - self.evaluations).astype(float) / plan.batch_size
         needed = variance / plan._target**2 / plan.batch_size
         return jnp.where(plan._target > 0, jnp.minimum(left, needed), left)
+
+
+def _part(budget: int, percent: int) -> int:
+    return budget // 100 * percent + budget % 100 * percent // 100  # which cannot overflow

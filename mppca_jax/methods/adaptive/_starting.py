@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import equinox as eqx
 import jax.numpy as jnp
 
 from ..._numerics import select
@@ -18,7 +19,7 @@ from ._reservoir import Reservoir
 from ._settings import Settings, Spending
 from ._state import State
 from .learning import Components, LeastSquares, PlaneRequests, Tangents
-from .phases import Levels, Trend
+from .phases import Following, Levels, Trend
 
 # The failures may have moved since a proposal was saved, so much of the first batch is the prior.
 _WARM_PRIOR_SHARE = 0.3
@@ -45,19 +46,22 @@ def fresh(run: Settings, prior: Model) -> State:
     size, dim = plan.batch_size, plan.dim
     levels = Levels.start(size, plan.num_margins)
     rows = min(plan.max_batches, run.max_levels + _SPARE_ROWS)
+    tangents = Tangents.empty(run.num_planes, run.num_new_planes, dim) if run.num_planes else None
+    if tangents and run.method.rank == 0:  # a plane is then only a shifted prior
+        tangents = eqx.tree_at(lambda t: t.planes.profile, tangents, jnp.array([0.0, 0.0, 1.0]))
     return State(
         phase=jnp.asarray(Phase.LEVEL.value, int),
         spending=Spending.start(),
         batch=Batch(jnp.zeros((size, dim)), jnp.zeros((size, plan.num_margins)), jnp.zeros(size)),
-        urgency=jnp.zeros(size),
         levels=levels,
         trend=Trend.start(),
-        search=Search.empty(size, dim, len(levels.thresholds.value)),
+        search=Search.start(
+            size if run.explores else 1, dim, "search" not in run.without, run.num_descending > 0
+        ),
+        following=Following.start(max(run.num_descending, 1), dim),
         subset=run.subset and run.subset.init(),
         components=Components.start(prior),
-        tangents=Tangents.empty(run.num_planes, run.num_new_planes, dim)
-        if run.num_planes
-        else None,
+        tangents=tangents,
         least_squares=LeastSquares.empty(dim, plan.num_margins) if run.num_regressed else None,
         requests=PlaneRequests.start(),
         reservoir=Reservoir.empty(size, dim),

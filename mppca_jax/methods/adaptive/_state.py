@@ -4,7 +4,6 @@ import functools
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array
 
 from ...proposals import Blend, Defended, Model
@@ -15,7 +14,7 @@ from ..missed_modes import Search
 from ._reservoir import Reservoir
 from ._settings import Spending
 from .learning import Components, LeastSquares, PlaneRequests, Tangents
-from .phases import Levels, SubsetPhase, Trend
+from .phases import Following, Levels, SubsetPhase, Trend
 
 
 class State(eqx.Module):
@@ -24,11 +23,11 @@ class State(eqx.Module):
     phase: Array
     spending: Spending
     batch: Batch  # the last one drawn
-    urgency: Array  # how much each of its samples needs a plane
     # The phases.
     levels: Levels
     trend: Trend
     search: Search
+    following: Following
     subset: SubsetPhase | None
     # What has been learnt.
     components: Components
@@ -57,33 +56,21 @@ class State(eqx.Module):
     def is_mostly_planes(self) -> Array:
         return self.plane_share > 0.5
 
-    @property
-    def regressed_share(self) -> Array:
-        """How much of the planes' weight is on those from regression."""
+    def share_of_planes(self, origin: str) -> Array:
+        """How much of the planes' weight is on those that were "regressed", or "followed"."""
         if self.tangents is None:
             return jnp.zeros(())
-        return jnp.sum(jnp.where(self.tangents.origins.regressed, self.tangents.planes.weights, 0))
-
-    @property
-    def plane_offset(self) -> Array:
-        """The planes' mean offset if they make up most of the proposal, or else 0."""
-        if self.tangents is None:
-            return jnp.zeros(())
-        planes = self.tangents.planes
-        return jnp.where(self.is_mostly_planes, jnp.sum(planes.weights * planes.offsets), 0)
+        among = getattr(self.tangents.origins, origin)
+        return jnp.sum(jnp.where(among, self.tangents.planes.weights, 0))
 
     @property
     def ids(self) -> Array:
         """The number within the run of each sample of `batch`."""
-        size = len(self.urgency)
+        size = len(self.batch.x)
         return self.spending.batches * size + jnp.arange(size)
 
-    def log_ratios(self, *groups: Reservoir | Search) -> Array:
-        """log(proposal / prior) at groups of earlier samples, each without its own plane."""
-        tangents = self.tangents
-
-        def one(group: tuple[Array, Array]) -> Array:
-            skipped = None if tangents is None else functools.partial(tangents.own, ids=group[1])
-            return self.proposal.log_ratio(group[0], skipped)
-
-        return lax.map(one, (jnp.stack([g.x for g in groups]), jnp.stack([g.ids for g in groups])))
+    @property
+    def log_ratios_at_reservoir(self) -> Array:
+        """log(proposal / prior) at each earlier failure, without the plane that it gave."""
+        own = self.tangents and functools.partial(self.tangents.own, ids=self.reservoir.ids)
+        return self.proposal.log_ratio(self.reservoir.x, own)

@@ -1,28 +1,32 @@
-"""The checks for failure modes that an estimate has missed. No other package holds one.
+"""Follow every failure that a method does not explain, until none is left that could matter.
 
-| check | used by |
+| part | its job |
 | --- | --- |
-| `Search`: failures of a widened prior that the proposal does not cover | the default |
-| `Search.contracted`: how much probability those stand for | the default |
-| `Unexplained`: earlier failures that the final samples could not have drawn | the default, SIS |
-| `contradicts`: a second estimate that is far higher | the default's chains, SIS |
-| `ScaleDescent`: a lower bound on the probability, from a widened prior | subset simulation |
-| `hidden_half_spaces`: failures that a model only memorises | the surrogate |
+| `Search` | find failures by their distance, and keep those that nothing explains |
+| `Follower` | follow one of them to its design point, which then explains its whole mode |
+| `ScaleDescent` | follow many at once, to measure the probability that they stand for |
+| `Unexplained` | put what is left into the error bar and the status |
 """
 
-from ._half_spaces import Hidden, hidden_half_spaces
+from ._following import CLOUD, IDLE, LINE, LINE_SIZE, Follower, cloud_size
 from ._scale_descent import ScaleDescent
-from ._search import Search
+from ._search import SLACK, Search, closeness_to
 from ._unexplained import UNCOVERED, Unexplained, contradicts, coverage, uncovered
 
 __all__ = [
+    "CLOUD",
+    "IDLE",
+    "LINE",
+    "LINE_SIZE",
+    "SLACK",
     "UNCOVERED",
-    "Hidden",
+    "Follower",
     "ScaleDescent",
     "Search",
     "Unexplained",
+    "closeness_to",
+    "cloud_size",
     "contradicts",
     "coverage",
-    "hidden_half_spaces",
     "uncovered",
 ]

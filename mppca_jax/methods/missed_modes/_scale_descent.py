@@ -1,9 +1,9 @@
-"""A second way down to failure, which goes by distance where subset simulation goes by the cost.
+"""Follow many failures at once, to measure the probability that they stand for.
 
 Chains start from the failures of the prior widened by s, and s is lowered to 1 in steps. The
 product of the shares that still fail after each step is unbiased for a lower bound on the
 probability, whatever the cost does between its failures. It is too rough for an estimate, but it
-exposes a cost that leads away from its likeliest mode.
+tells whether failures that nothing explains could matter.
 """
 
 import math
@@ -12,15 +12,20 @@ from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ..._numerics import select
 from .._markov import pcn, resample, tuned
-from ._search import scale_for
 
 _IDLE, _RUNNING, _AGREES, _CONTRADICTS = range(4)
-# The share meant to survive a step, and the moves that spread the survivors out before the next.
-_SURVIVING, _MOVES = 0.2, 2
+# The share meant to survive a step: the first, or up to the second if that leaves too few chains.
+_SURVIVING, _LEAST_SURVIVORS = (0.2, 0.4), 20
+# The moves that spread the survivors out before the next step.
+_MOVES = 2
+# A descent that draws its own start puts a mode as likely as the known ones at this many standard
+# deviations, by a scale of at most this.
+_DISTANCE, _LARGEST_SCALE = 1.7, 3.0
 # With so few moves, longer steps are worth a little lower acceptance.
 _ACCEPTANCE = 0.4
 # The bound's own error is a factor of about 2, so only this factor above the estimate counts.
@@ -58,14 +63,39 @@ class ScaleDescent(eqx.Module):
     def begun(self, log_probability: Array) -> Self:
         """Set going against an estimate, unless it has run before."""
         rare = jnp.isfinite(log_probability) & (log_probability < math.log(_RARE))
+        index = -ndtri(jnp.exp(jnp.clip(log_probability, -30, -1)))
         begun = replace(
             self,
             stage=jnp.asarray(_RUNNING, int),
-            precision=scale_for(log_probability, jnp.zeros(())) ** -2,
-            stride=math.log(_SURVIVING) / log_probability,
+            precision=jnp.minimum(index / _DISTANCE, _LARGEST_SCALE) ** -2,
+            stride=self._log_surviving / log_probability,
             log_bar=log_probability + math.log(_FACTOR),
         )
         return select((self.stage == _IDLE) & rare, begun, self)
+
+    def waived(self) -> Self:
+        return replace(self, stage=jnp.asarray(_AGREES, int))
+
+    def seeded(
+        self, key: PRNGKeyArray, x: Array, among: Array, scale: Array, log_share: Array, bar: Array
+    ) -> Self:
+        """Set going from the failures `among` x, which are this share of samples at `scale`."""
+        start = self.idle(*self.z.shape)
+        return replace(
+            start,
+            stage=start.stage + _RUNNING,
+            turn=start.turn + 1,
+            z=x[resample(key, among.astype(float), len(self.z))] / scale,
+            precision=scale**-2,
+            # As for a half-space that fails as often, whose log-probability is about linear.
+            stride=self._log_surviving / (scale**2 * (log_share - 1)),
+            log_bound=log_share,
+            log_bar=bar,
+        )
+
+    @property
+    def _log_surviving(self) -> float:
+        return math.log(min(max(_LEAST_SURVIVORS / len(self.z), _SURVIVING[0]), _SURVIVING[1]))
 
     @property
     def is_running(self) -> Bool[Array, ""]:
@@ -78,7 +108,7 @@ class ScaleDescent(eqx.Module):
     @property
     def may_contradict(self) -> Bool[Array, ""]:
         """Whether it is unfinished, and likely to contradict the estimate."""
-        rest = math.log(_SURVIVING) * (1 - self.precision) / self.stride
+        rest = self._log_surviving * (1 - self.precision) / self.stride
         return self.is_running & (self.log_bound + rest > self.log_bar)
 
     @property
@@ -110,7 +140,7 @@ class ScaleDescent(eqx.Module):
             move_size=tuned(self.move_size, share, _ACCEPTANCE),
         )
         log_bound = self.log_bound + jnp.log(share)
-        pace = jnp.clip(math.log(_SURVIVING) / jnp.minimum(jnp.log(share), -0.1), 0.5, 1.5)
+        pace = jnp.clip(self._log_surviving / jnp.minimum(jnp.log(share), -0.1), 0.5, 1.5)
         stage = jnp.where(precision == 1, _CONTRADICTS, _RUNNING)
         shrunk = replace(
             self,

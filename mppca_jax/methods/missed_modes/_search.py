@@ -1,146 +1,179 @@
-"""Look for failure modes that following the cost did not lead to.
+"""Look for failure modes by their distance, wherever the cost may lead.
 
-A search is one batch from the prior with every input scaled by s > 1. A mode at distance beta from
-the origin then fails with probability Phi(-beta / s), so modes show up in order of their distance,
-whatever the cost does on the way to them. In high dimension its weights say nothing, so its
-failures are only counted, and none enters the estimate.
-
-A count cannot tell one likely mode from many unlikely ones. A contraction can: it moves the
-unexplained failures back toward the origin, and sees how soon they stop failing.
+A search samples the prior with every input scaled by s > 1. A mode at distance b from the origin
+then fails with chance Phi(-b / s), whatever the dimension and however the cost slopes on the way.
+In high dimension these samples' weights say nothing, so none enters the estimate. Their failures
+are kept until something explains them.
 """
 
-import math
 from dataclasses import replace
 from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
 from jax.scipy.special import log_ndtr, ndtri
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float
 
-from ... import _random
-from ..._numerics import divide, pick
-from ._unexplained import LARGEST_LOG, uncovered
+from ..._numerics import divide, matmul
+from ...diagnostics import detection_limit
 
-# The scale puts a mode as likely as the known ones at this many standard deviations.
-_DISTANCE = 1.7
-# But where modes are many, it lets no more than this share fail in all.
-_MOST_FAILING = 0.25
-# Beyond this, samples lie so far out that a simulator often breaks down.
-_LARGEST_SCALE = 3.0
-# A search must be this much wider than the prior, or than the last search, to show anything new.
-_SMALLEST_USEFUL_SCALE, _FURTHER = 1.1, 1.15
-# When the cost leads nowhere, the scale starts here and rises by 1 up to the last.
-_FIRST_BLIND_SCALE, _LAST_BLIND_SCALE = 2.0, 4.0
-# A search of which this share failed has reached far enough, whatever its scale.
-_PLENTY = 0.1
-# Fewer are expected even in the tails of modes that are covered.
-_LEAST_UNEXPLAINED = 4
-# A contraction overstates their depth by this many standard errors.
-_CAUTION = 1.5
-# Outside this range of log-probabilities the scale is at its bounds anyway.
-_LOG_RANGE = -30, -1
+# The first scale meets a mode of 1e-7 once in 25 samples, and a narrow one about once in 200.
+# Beyond the last, simulators often break down. Below the least, a search shows nothing new.
+_LEAST_SCALE, _FIRST_SCALE, _LAST_SCALE = 1.15, 3.0, 4.0
+# The scale moves by this factor while the share that fails is outside this range. With more
+# failures, the known modes hide the others.
+_STEP, _FEW, _MANY = 1.15, 0.15, 0.6
+# If a smaller share fails, the search goes on until the scale is at its last.
+_HARDLY_ANY = 0.02
+# So many safe samples would have met a narrow mode five times. A small budget stops at
+# this many batches.
+_ENOUGH, _MOST_BATCHES = 1000, 5
+# So many failures of the prior itself show a mode with 5% of the probability, 19 times in 20.
+_PLENTY = 60
+# A second search widens the prior by this share of the first one's widening. Few modes then fail
+# together, and a count says nearly as much as a weight.
+_NEARER = 1 / 3
+# Half of a batch may fail, and a small batch is repeated.
+_LEAST_SLOTS = 1024
+# A design point explains the failures behind its plane up to e^this times its own weight.
+SLACK = 2.0
 
 
 class Search(eqx.Module):
-    """The last search.
+    """The search so far.
 
     Attributes:
-        scale: 1 before the first.
-        unexplained: the failures that the present proposal leaves uncovered.
-        scores: as in an `Elite`.
-        log_fading: the log of such a failure's probability under the prior over that under the
-            search, or 0 until a contraction has measured it.
+        is_near: whether it has started again at a smaller scale.
+        scale: that of the next batch.
+        num_samples: those drawn so far, and `num_safe` of them did not fail.
+        x: the failures, in the slots that are `kept`.
+        followed: those that were followed in vain, or to a design point.
+        closeness: to the nearest design point's plane; see `closeness_to`.
+        covered: those that the proposal explains.
+        num_as_wide: the safe samples of at least that scale.
+        limit: the least probability of a half-space that it would have met 19 times in 20.
     """
 
+    is_due: Bool[Array, ""]
+    had_a_pilot: Bool[Array, ""]
+    is_near: Bool[Array, ""]
     scale: Float[Array, ""]
-    x: Float[Array, "n dim"]
-    ids: Int[Array, " n"]
-    failed: Bool[Array, " n"]
-    unexplained: Bool[Array, " n"]
-    scores: Float[Array, "thresholds n"]
-    log_fading: Float[Array, ""]
+    num_samples: Float[Array, ""]
+    num_safe: Float[Array, ""]
+    num_as_wide: Float[Array, ""]
+    x: Float[Array, "slots dim"]
+    kept: Bool[Array, " slots"]
+    followed: Bool[Array, " slots"]
+    closeness: Float[Array, " slots"]
+    covered: Bool[Array, " slots"]
+    limit: Float[Array, ""]
 
     @classmethod
-    def empty(cls, size: int, dim: int, num_thresholds: int) -> Self:
-        none = jnp.zeros(size, bool)
+    def start(cls, size: int, dim: int, is_due: bool, has_a_pilot: bool) -> Self:
+        slots = min(max(size // 2, _LEAST_SLOTS), _MOST_BATCHES * size)
+        none, zero = jnp.zeros(slots, bool), jnp.zeros(())
+        counts = (
+            jnp.bool_(is_due),
+            jnp.bool_(not has_a_pilot),
+            jnp.bool_(False),
+            zero + _FIRST_SCALE,
+            zero,
+            zero,
+            zero,
+        )
         return cls(
-            jnp.ones(()),
-            jnp.zeros((size, dim)),
-            jnp.zeros(size, int),
+            *counts,
+            jnp.zeros((slots, dim)),
             none,
             none,
-            jnp.zeros((num_thresholds, size)),
-            jnp.zeros(()),
+            jnp.full(slots, -jnp.inf, float),
+            none,
+            zero + 1,
         )
 
-    def drawn(self, x: Array, ids: Array, failed: Array) -> Self:
-        return type(self)(self.scale, x, ids, failed, failed, self.scores, jnp.zeros(()))
+    def after_the_prior(self, num_failed: Array) -> Self:
+        return replace(self, is_due=self.is_due & (num_failed < _PLENTY))
 
-    def next_scale(
-        self, log_probability: Array, guessed: Array, offset: Array
-    ) -> tuple[Array, Bool[Array, ""]]:
-        """The scale for another search, and whether that one would reach further than the last.
+    def ladder(self, size: int) -> Float[Array, " size"]:
+        """The scales of a small pilot, half of which climbs up from the prior's."""
+        return jnp.minimum(1 + (self.scale - 1) * jnp.linspace(0, 2, size), self.scale)
 
-        Args:
-            log_probability: of failure, or -inf if the cost has led nowhere.
-            guessed: whether that is only extrapolated from levels above 0.
-            offset: the distance of the known modes, if they are planes, or 0.
-        """
-        scale = scale_for(log_probability, offset)
-        blind = jnp.clip(self.scale + 1, _FIRST_BLIND_SCALE, _LAST_BLIND_SCALE)
-        scale = jnp.where(guessed, jnp.maximum(scale, _FIRST_BLIND_SCALE), scale)
-        scale = jnp.where(jnp.isfinite(log_probability), scale, blind)
-        further = scale > jnp.where(self.scale == 1, _SMALLEST_USEFUL_SCALE, _FURTHER * self.scale)
-        return scale, further & ~self.is_crowded
+    def after_the_pilot(self, failed: Bool[Array, " n"]) -> Self:
+        """Where modes are many, the ladder fails from some scale on. That is the one to keep."""
+        row = jnp.maximum(jnp.sum(~failed) - 1, 0)
+        scale = jnp.maximum(self.ladder(len(failed))[row], _LEAST_SCALE)
+        return replace(self, scale=scale, had_a_pilot=jnp.bool_(True))
 
-    def judged(self, log_ratios: Array, log_probability: Array) -> Self:
-        """With the unexplained failures of a proposal q, from log(q / p) at each sample."""
-        return replace(self, unexplained=self.failed & uncovered(log_ratios, log_probability))
+    def with_batch(self, x: Float[Array, "n dim"], failed: Bool[Array, " n"]) -> Self:
+        kept, rows = lax.top_k(jnp.concatenate([self.kept, failed]).astype(float), len(self.kept))
+        safe, samples = jnp.sum(~failed, dtype=float), self.num_samples + len(x)
+        share = 1 - (self.num_safe + safe) / samples
+        factor = jnp.where(share < _FEW, _STEP, jnp.where(share > _MANY, 1 / _STEP, 1))
+        scale = jnp.where(share < _HARDLY_ANY, _LAST_SCALE, self.scale * factor)
+        scale = jnp.clip(scale, _LEAST_SCALE, _LAST_SCALE)
+        due = (self.num_safe + safe < _ENOUGH) | ((share < _HARDLY_ANY) & (scale > self.scale))
+        due &= ~self.is_near & (samples < _MOST_BATCHES * len(x))
+        # The limit counts only safe samples, since a known mode may hide another in the rest.
+        as_wide = self.num_as_wide + safe
+        return replace(
+            self,
+            is_due=due,
+            scale=jnp.where(due, scale, self.scale),
+            num_samples=samples,
+            num_safe=self.num_safe + safe,
+            num_as_wide=jnp.where(scale > self.scale, 0, as_wide),
+            x=jnp.concatenate([self.x, x])[rows],
+            kept=kept > 0,
+            limit=jnp.minimum(self.limit, detection_limit(self.scale, as_wide)),
+        )
+
+    def nearer(self) -> Self:
+        """Started again, for one batch. How far it has looked still stands."""
+        fresh = self.start(1, 1, is_due=True, has_a_pilot=False)
+        return replace(
+            fresh,
+            is_near=jnp.bool_(True),
+            scale=1 + (self.scale - 1) * _NEARER,
+            x=self.x,
+            closeness=jnp.full_like(self.closeness, -jnp.inf),
+            limit=self.limit,
+            **dict.fromkeys(("kept", "followed", "covered"), jnp.zeros_like(self.kept)),
+        )
+
+    @property
+    def log_counted(self) -> Array:
+        """Near in, the log-probability of a half-space that fails as often as the unexplained."""
+        share = jnp.where(self.is_near, self.failing_share * self.unexplained_share, 0)
+        return log_ndtr(self.scale * ndtri(share))
+
+    @property
+    def has_narrowed(self) -> Bool[Array, ""]:
+        return self.scale < _FIRST_SCALE / _STEP**1.5
 
     @property
     def is_crowded(self) -> Bool[Array, ""]:
-        return jnp.mean(self.failed.astype(float)) >= _PLENTY
+        return self.failing_share > _FEW
 
     @property
-    def is_contracted(self) -> Bool[Array, ""]:
-        return self.log_fading < 0
+    def unexplained(self) -> Bool[Array, " slots"]:
+        return self.kept & (self.closeness < -SLACK) & ~self.covered
 
-    def unexplained_share(self, log_probability: Array) -> Float[Array, ""]:
-        """Their share of the failures; or, after a contraction, of the probability."""
-        count = jnp.sum(self.unexplained, dtype=float)
-        share = divide(count, jnp.sum(self.failed, dtype=float))
-        mass = (
-            count
-            / len(self.x)
-            * jnp.exp(jnp.minimum(self.log_fading - log_probability, LARGEST_LOG))
-        )
-        share = jnp.where(self.is_contracted, jnp.minimum(share, mass), share)
-        return jnp.where(count < _LEAST_UNEXPLAINED, 0, share)
+    @property
+    def waiting(self) -> Bool[Array, " slots"]:
+        """The unexplained failures that have yet to be followed."""
+        return self.unexplained & ~self.followed
 
-    def contraction(self, key: PRNGKeyArray) -> Float[Array, "n dim"]:
-        """Unexplained failures at scales from the search's to 1, spread evenly in 1 / scale^2."""
-        size, start = len(self.x), self.scale**-2
-        rows = pick(self.unexplained.astype(float), (jnp.arange(size, dtype=float) + 0.5) / size)
-        precisions = start + (1 - start) * _random.uniform(key, (size,))
-        return self.x[rows] * jnp.sqrt(start / precisions)[:, None]
+    @property
+    def failing_share(self) -> Array:
+        return divide(self.num_samples - self.num_safe, self.num_samples)
 
-    def contracted(self, failed: Bool[Array, " n"]) -> Self:
-        """With the fading that the failures of a contraction show.
-
-        In u = 1 / scale^2, Phi(-beta sqrt(u)) falls at the rate beta^2 / 2 + 1 / (2 u). The mean
-        distance in u over which the failures go on failing is the inverse of that rate.
-        """
-        start, count = self.scale**-2, jnp.maximum(jnp.sum(self.unexplained, dtype=float), 1)
-        share = (jnp.sum(failed, dtype=float) + 1) / len(failed)
-        depth = (1 - start) * share * (1 + _CAUTION / jnp.sqrt(count))
-        rate = jnp.maximum(1 / depth - 0.5 / (start + depth), 0)
-        return replace(self, log_fading=-rate * (1 - start) - jnp.log(self.scale))
+    @property
+    def unexplained_share(self) -> Array:
+        """Of the failures."""
+        return divide(jnp.sum(self.unexplained, dtype=float), jnp.sum(self.kept, dtype=float))
 
 
-def scale_for(log_probability: Array, offset: Array) -> Array:
-    """The scale for one mode of this probability, or for as many as make it up at `offset`."""
-    log_probability = jnp.clip(log_probability, *_LOG_RANGE)
-    log_modes = jnp.clip(log_probability - log_ndtr(-offset), 0, LARGEST_LOG)
-    index, each = -ndtri(jnp.exp(jnp.stack([log_probability, math.log(_MOST_FAILING) - log_modes])))
-    return jnp.minimum(jnp.maximum(index, offset) / jnp.maximum(each, _DISTANCE), _LARGEST_SCALE)
+def closeness_to(design_point: Float[Array, " dim"], x: Float[Array, "n dim"]) -> Array:
+    """log(weight at the design point / weight at x), for a unit Gaussian at the design point."""
+    return matmul(x, design_point) - jnp.sum(design_point**2)

@@ -20,7 +20,7 @@ def searching(
     that do not reach so far.
     """
     dim, index = model.x.shape[1], min(-scipy.special.ndtri(min(probability, 0.1) / 10), _FARTHEST)
-    reach = -scipy.special.ndtri(min(4 / planned, 0.2))
+    reach = -scipy.special.ndtri(np.clip(4 / planned, 0.1, 0.2))
     widest, narrowest = (index * max(share * np.sqrt(dim) / reach, 1.3) for share in (1, 0.35))
     x = rng.standard_normal((max(_POOL, 4 * size), dim))
     if size == 0:

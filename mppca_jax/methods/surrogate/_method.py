@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from ... import _checks, _random
-from ..._numerics import divide
+from ..._numerics import divide, matmul, sort
 from ...proposals import MPPCA
 from .._protocol import SURROGATE, Batch, Method, Outcome, Plan, Simulate, Step, Think, think
 from .._records import Failures, History, nan_margin, safe_but_for_nans
@@ -22,12 +22,14 @@ from ._state import State
 # Each batch costs a fit of the model. Six are the fewest with every stage.
 _BATCHES, _LEAST_BATCHES = 20, 6
 _LEAST_EVALUATIONS, _MOST_EVALUATIONS, _MOST_INPUTS = 30, 10_000, 500
+# So many directions give the share that a run reaches to about 1%.
+_DIRECTIONS = 500
 
 
 class Surrogate(Method):
     """For costly simulators: learn a Gaussian process of the cost, and check it by simulation.
 
-    The last third of the evaluations are drawn at random and correct the surrogate's probability
+    The last evaluations, up to a third, are drawn at random and correct the surrogate's probability
     without bias, so the error bar takes in the surrogate's own error. It thinks in NumPy, for some
     seconds a run; under `jit` that is a callback.
 
@@ -105,6 +107,7 @@ class Surrogate(Method):
             proposal=MPPCA(weights, means, flat, flat[:, 0], variances),
             history=_history(plan, state),
             failures=_failures(state),
+            detection_limit=_detection_limit(state),
             route=SURROGATE,
             predicted=state.population,
         )
@@ -157,6 +160,16 @@ def _thought(plan: Plan, state: State, seed: np.ndarray) -> State:
     with threadpool_limits(1, "blas"):
         state = advance(_stages(plan), state, np.random.default_rng(seed))
     return state._replace(samples=state.samples._replace(margins=given))
+
+
+def _detection_limit(state: State) -> Array:
+    """The safe samples were chosen, so half-spaces in random directions are tried on them."""
+    x, margins, _, count, _ = state.samples
+    safe = (jnp.min(margins, axis=1) > 0) & (jnp.arange(len(x)) < count)
+    normals = np.random.default_rng(0).normal(size=(x.shape[1], _DIRECTIONS))
+    along = matmul(x, jnp.asarray(normals / np.linalg.norm(normals, axis=0), x.dtype))
+    reach = jnp.max(along, axis=0, where=safe[:, None], initial=-jnp.inf)
+    return jax.scipy.special.ndtr(-sort(reach)[_DIRECTIONS // 20])
 
 
 def _failures(state: State) -> Failures:

@@ -7,7 +7,6 @@ import numpy as np
 import scipy
 
 from ...gaussian_process import (
-    ASTONISHING,
     CAUTION,
     NUM_COMPONENTS,
     Candidates,
@@ -17,21 +16,26 @@ from ...gaussian_process import (
     fit_proposal,
 )
 from .._records import Predicted
-from ..missed_modes import Hidden, hidden_half_spaces
-from . import _choosing, _verdict
+from . import _choosing, _outliers, _verdict
 from ._state import NUM_KEPT, Forecast, State
 
-# Shares of the paced evaluations: where the start ends, the search lies, and learning ends.
-_START, _SEARCH, _LEARNING = 0.15, (0.25, 0.35), 0.65
+# Shares of the paced evaluations: where the start ends, the search begins, and learning ends.
+_START, _SEARCH, _LEARNING = 0.15, 0.25, 0.55
+# More inputs leave more room for a mode to hide. So the search, which comes on top of that
+# learning, has this many samples for each input but the first, within these shares.
+_SEARCH_PER_INPUT, _SEARCH_SHARES = 8, (0.1, 0.3)
 # A fit's time grows with the cube of its samples, so a larger budget only adds checks.
 MOST_PACED = 1000
 _ENRICHING_CANDIDATES, _FINAL_CANDIDATES = 2**12, 2**16
-# Misjudged or hidden parts below this share of the probability are not worth a whole batch.
+# A misjudged or hidden part below this share of the probability is not worth a whole batch.
 _MINOR = 0.02
-_MOST_TESTS = 0.6
+# The share of a batch that follows outliers. The rest learns the modes that they have shown.
+_FOLLOWING = 0.4
 # At a step, only signs tell where the boundary is, and the model is surer than it should be.
 # This is about the spread of a check if a tenth of the probability is misjudged.
 _STEP_SPREAD = 0.6
+# A check that fails this many standard deviations from the boundary may show a new mode.
+_SURE = 4
 
 
 def enough_for_a_target(dim: int) -> int:
@@ -62,15 +66,20 @@ class Stages:
         return self.row(_START)
 
     @property
+    def _search_share(self) -> float:
+        return float(np.clip(_SEARCH_PER_INPUT * (self.dim - 1) / self.paced, *_SEARCH_SHARES))
+
+    @property
     def search(self) -> range:
-        first = self.row(_SEARCH[0])
-        return range(first, max(self.row(_SEARCH[1]), first + self.size))
+        first = self.row(_SEARCH)
+        return range(first, max(self.row(_SEARCH + self._search_share), first + self.size))
 
     def has_learnt(self, count: int, misjudged: float) -> bool:
         """The model expects the share `misjudged` to be wrong. Checks cut that to about a third."""
-        last = max(_LEARNING * min(self.budget, MOST_PACED), self.row(_LEARNING))
+        share = _LEARNING + self._search_share
+        last = max(round(share * min(self.budget, MOST_PACED)), self.row(share))
         sure = self.target_cov is not None and misjudged <= 2 * self.target_cov
-        return count >= (self.row(_LEARNING) if sure else last)
+        return count >= (self.row(share) if sure else last)
 
 
 def advance(stages: Stages, state: State, rng: np.random.Generator) -> State:
@@ -89,36 +98,38 @@ def advance(stages: Stages, state: State, rng: np.random.Generator) -> State:
 
 def _survey(
     stages: Stages, state: State, rng: np.random.Generator
-) -> tuple[Model, Mixture, Candidates, Hidden]:
+) -> tuple[Model, Mixture, Candidates, np.ndarray]:
     x, margins, _, count, _ = state.samples
     model = Model(x[:count], margins[:count], stages.num_first)
     proposal = fit_proposal(model, rng)
     candidates = draw_candidates(model, proposal, rng, _ENRICHING_CANDIDATES)
-    return model, proposal, candidates, hidden_half_spaces(model, candidates, rng)
+    outliers = _outliers.outliers(model, candidates, _MINOR * candidates.probability, rng)
+    return model, proposal, candidates, outliers
 
 
 def _learnt(stages: Stages, state: State, rng: np.random.Generator) -> State:
-    model, proposal, candidates, hidden = _survey(stages, state, rng)
+    model, proposal, candidates, outliers = _survey(stages, state, rng)
     count, size, planned = len(model.x), stages.size, len(stages.search)
     probability = state.forecast.probabilities[0] = candidates.probability
     minor = _MINOR * probability + 1e-300
     misjudged = float(candidates.masses @ candidates.error_chances(CAUTION))
-    if stages.has_learnt(count, (misjudged + hidden.probability) / (probability + 1e-300)):
-        return _with_checks(stages, state, model, proposal, hidden.allowance(probability), rng)
+    hidden = probability * bool(len(outliers))
+    if stages.has_learnt(count, (misjudged + hidden) / (probability + 1e-300)):
+        return _with_checks(stages, state, model, proposal, hidden, rng)
 
-    # A batch is shared by what is at stake. What the known modes do not need goes to a search.
-    num_tests = num_enriching = 0
+    # What neither the outliers nor the known modes need of a batch goes to a search.
+    num_following = num_enriching = 0
     if count in stages.search:
         size = planned
     elif model.failed.any() or probability > 0:
-        if hidden.probability > minor:
-            share = hidden.probability / (hidden.probability + misjudged)
-            num_tests = math.ceil(size * min(share, _MOST_TESTS))
-        num_enriching = min(max(math.ceil(size * min(misjudged / minor, 1)), 1), size - num_tests)
+        num_following = math.ceil(size * _FOLLOWING) * bool(len(outliers))
+        wanted = max(math.ceil(size * min(misjudged / minor, 1)), 1)
+        num_enriching = min(wanted, size - num_following)
     enriching = _choosing.enriching(model, candidates, rng, num_enriching)
+    num_searching = size - num_following - num_enriching
     far = np.r_[
-        hidden.tests(rng, num_tests, minor),
-        _choosing.searching(model, probability, rng, size - num_tests - num_enriching, planned),
+        _outliers.following(outliers, rng, num_following),
+        _choosing.searching(model, probability, rng, num_searching, planned),
     ]
     weights = np.log(candidates.masses[enriching] * len(candidates.x))
     beyond = scipy.special.log_ndtr(-np.linalg.norm(far, axis=1))
@@ -175,11 +186,11 @@ def _checked(stages: Stages, state: State, rng: np.random.Generator) -> State:
     if not (state.done or count == stages.budget):
         return state
     failed = np.any(state.samples.margins[:count] <= 0, axis=1)
-    if np.any(failed & (forecast.scores[:count] > ASTONISHING)):
-        _, _, candidates, hidden = _survey(stages, state, rng)
+    if np.any(failed & (forecast.scores[:count] > _SURE)):
+        _, _, candidates, outliers = _survey(stages, state, rng)
         most = candidates.probability + candidates.masses @ candidates.error_chances(1)
         found = state.verdict.probabilities[0]
-        hidden = max(hidden.allowance(found), forecast.hidden, most - found)
+        hidden = max(found * bool(len(outliers)), forecast.hidden, most - found)
         state = state._replace(forecast=forecast._replace(hidden=hidden))
         state = _verdict.judged(state, stages.target_cov)
     return state._replace(verdict=state.verdict._replace(shares=_verdict.shares(state)), done=True)

@@ -61,7 +61,7 @@ def test_equal_planes_are_kept_once(two):
 
 
 def test_blend_has_the_density_of_its_samples_and_survives_a_warm_start(two, key):
-    fitted = Defended(random_mppca(3, offset=0.5), *map(jnp.asarray, (0.8, 0.2, 1.0)))
+    fitted = Defended(random_mppca(3, offset=0.5), *map(jnp.asarray, (0.8, 0.2)))
     planes = replace(two.planes, weights=two.planes.weights.at[:2].set(jnp.array([0.75, 0.25])))
     blend = Blend(fitted, planes, jnp.asarray(0.6))
     x, flat = jax.jit(lambda: blend.draw(key, 50_000))(), blend.flattened(64)

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from mppca_jax.methods import Batch
+import mppca_jax as mj
+from mppca_jax.methods import Batch, Plan
 from mppca_jax.methods._quantiles import next_threshold
 from mppca_jax.methods.adaptive.phases import Levels, Trend, beats_the_proposal
 from tests.helpers import approx
@@ -77,5 +78,19 @@ def test_earlier_levels_count_for_less(at_zero, bulk, factor):
 )
 def test_chains_take_over_only_from_a_proposal_that_stays_poor(variances, wins):
     levels = replace(Levels.start(8, 1), arrived=jnp.bool_(True), log_failure=jnp.asarray(-9.0))
-    trend = Trend(*map(jnp.asarray, (0, 3, variances, [1.0, 1.0], 0.0)))
+    trend = Trend(*map(jnp.asarray, (0, 3, variances, [1.0, 1.0])))
     assert beats_the_proposal(levels, trend, jnp.bool_(False)) == wins
+
+
+def test_weights_are_those_of_the_rows_that_each_part_really_draws(key):
+    """A share of 0.26 in ten rows is three rows, and the density must say so."""
+    method, plan = mj.CrossEntropy(), Plan(2, 1, 10, 16, None)
+    state = method.init(plan)
+    tangents = state.tangents.with_design_point(jnp.array([3.0, 0.0]), False)
+    tangents = tangents.with_weights(tangents.used.astype(float))
+    x = 2 * jax.random.normal(key, (10, 2))
+    weights = [
+        method.log_weights(replace(state, tangents=tangents, plane_share=jnp.asarray(share)), x)
+        for share in (0.26, 0.3)
+    ]
+    np.testing.assert_allclose(*weights, atol=1e-5)

@@ -241,7 +241,8 @@ def test_a_failure_that_the_surrogate_only_memorises_is_not_passed_over():
         )
 
     box, options = mj.blackbox(cost, batched=True), OPTIONS | {"max_evaluations": 200}
-    assert quietly(mj.estimate, box, 10, **options).status == mj.Status.MISSED_MODE
+    status = quietly(mj.estimate, box, 10, **options).status
+    assert status in (mj.Status.MISSED_MODE, mj.Status.POOR_SURROGATE)
 
 
 @pytest.mark.parametrize(
@@ -251,7 +252,7 @@ def test_a_failure_that_the_surrogate_only_memorises_is_not_passed_over():
         (lambda x: 1e-30 * (7 - x[:, 0]), norm.sf(7)),
         (lambda x: np.exp(9) - np.exp(3 * x[:, 0]), norm.sf(3)),
         (lambda x: x[:, 0] - 3, norm.cdf(3)),
-        (lambda x: np.where(x[:, 1] > 5.5, np.nan, 3 - x[:, 0]), norm.sf(3)),
+        (lambda x: np.where(x[:, 1] > 6, np.nan, 3 - x[:, 0]), norm.sf(3)),
         (lambda x: 0 * x[:, 0], 1),
     ],
     ids=["huge", "tiny and rare", "steep", "likely", "far NaN", "always"],

@@ -39,10 +39,8 @@ class PlaneRequests(eqx.Module):
     def after(
         self,
         *,
-        level: Array,
         arrived: Array,
         planes_lead: Array,
-        found_modes: Array,
         plane_share: Array,
         gradient_share: Array,
         variance: Array,
@@ -50,21 +48,22 @@ class PlaneRequests(eqx.Module):
         may_improve: Array,
         may_pay: Array,
     ) -> Self:
-        """After a batch.
+        """After a level.
 
         Args:
             planes_lead: the planes' samples came nearer to failure than the components'.
-            found_modes: it was a search, with notably many unexplained failures.
             gradient_share: the part of the proposal that is planes from gradients.
             may_improve: there is time to improve planes that have reached failure.
             may_pay: there is budget for any gradients at all.
         """
         trying = (self.tries == 0) | ((self.tries < _TRIES) & planes_lead)
-        planes = level & jnp.where(arrived, plane_share > 0, trying)
-        planes |= found_modes & (plane_share > _IN_USE)
+        planes = jnp.where(arrived, plane_share > 0, trying)
         pays = (variance > POOR_VARIANCE) & (batches_left > _BATCHES_TO_PAY) & may_improve
-        gradients = ~arrived | ((gradient_share > _IN_USE) & (found_modes | pays))
+        gradients = ~arrived | ((gradient_share > _IN_USE) & pays)
         return type(self)(self.tries, planes, planes & gradients & may_pay)
+
+    def given_up(self) -> Self:
+        return replace(self, tries=jnp.full_like(self.tries, _TRIES))
 
     def tried(self, arrived: Array, any_found: Array, short: Array) -> Self:
         used = jnp.where(any_found, jnp.where(short, 0.5, 1), _TRIES)

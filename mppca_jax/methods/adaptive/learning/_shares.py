@@ -23,6 +23,9 @@ from ._tangents import Tangents
 _STEPS = 5
 # The first guess counts as a quarter of the failures, and as this many effective ones more.
 _TRUST, _TRUSTED_FAILURES, _PROFILE_TRUST = 0.25, 20, 0.1
+# A design point may be a corner's or one of many along a curve, so its plane's layers start wide,
+# with the trust of so many failures.
+WIDE_PROFILE, _FOLLOWED_TRUST = (0.1, 0.3, 0.6), 30
 # The part of the guess that is spread evenly over the modes, which protects the small ones.
 _EVEN = 0.1
 # Planes are neighbours from this cosine on, and count e times less for each `_NEAR` below 1.
@@ -99,9 +102,13 @@ def improved_shares(
     fitted, start = coverage(fitted_log_ratios, log_probability), guess[1]
     floor = prior_share * jnp.exp(log_probability) + 1 / UNCOVERED
     trust = _TRUST + _TRUSTED_FAILURES / reservoir.count
+    followed = jnp.sum(jnp.where(tangents.origins.followed, normalize(start.weights), 0))
     # Planes that only one sample gave are the sign of others unseen, which need the wide layers.
     lone = jnp.sum(jnp.where(tangents.origins.owners >= 0, normalize(start.weights), 0))
-    profile_trust = (_PROFILE_TRUST + lone / 2) * jnp.array(PROFILE)
+    profile_trust = (_PROFILE_TRUST + lone / 2) * jnp.array(
+        PROFILE
+    ) + _FOLLOWED_TRUST / reservoir.count * followed * jnp.array(WIDE_PROFILE)
+    profile_trust = jnp.where(start.profile > 0, profile_trust, 0)
 
     def project(index: Array, along: Array) -> Array:
         products = matmul(block(start.normals, index), reservoir.x.T)

@@ -26,6 +26,8 @@ _REFUTED, _NEAREST = 20, 0.5
 _SAME = 0.1
 # The leading samples are the furthest one in this many along their own normals.
 _LEADING_ONE_IN = 10
+# Design points get a plane between them if their cosine is in this range; each with so many others.
+_NEIGHBOURS, _BETWEEN = (0.4, 0.97), 3
 # The planes are exact if this share of them came from more than one sample.
 _CONFIRMED = 0.9
 # A system over time has up to a mode for each input, and gets half as many planes again. Their
@@ -42,6 +44,7 @@ class Origins(eqx.Module):
         short: whether it stops short of where its tangent reaches 0.
         owners: the id of the one sample that gave it, or -1 if several did.
         regressed: whether its slope came from regression, not from a gradient.
+        followed: whether it lies at a design point that a failure was followed to, or between two.
     """
 
     offsets: Float[Array, " slots"]
@@ -49,6 +52,7 @@ class Origins(eqx.Module):
     short: Bool[Array, " slots"]
     owners: Int[Array, " slots"]
     regressed: Bool[Array, " slots"]
+    followed: Bool[Array, " slots"]
 
 
 class Tangents(eqx.Module):
@@ -63,7 +67,9 @@ class Tangents(eqx.Module):
         slots = -(-(most + max(spare, 1)) // BLOCK) * BLOCK
         zeros, no = jnp.zeros(slots), jnp.zeros(slots, bool)
         return cls(
-            Planes.empty(slots, dim), Origins(zeros, zeros, no, jnp.full(slots, -1, int), no), most
+            Planes.empty(slots, dim),
+            Origins(zeros, zeros, no, jnp.full(slots, -1, int), no, no),
+            most,
         )
 
     @property
@@ -95,7 +101,7 @@ class Tangents(eqx.Module):
         log_ceiling: Array,
         boldness: Array,
     ) -> Self:
-        """Add the planes that are new, with a weight that only marks them as used.
+        """Add the planes that are new.
 
         Args:
             log_ceiling: the most that the log-probability of failure is thought to be.
@@ -117,16 +123,41 @@ class Tangents(eqx.Module):
         )
         origins = replace(origins, owners=jnp.where(jnp.any(known, axis=0), -1, origins.owners))
         owners = jnp.where(jnp.any(repeated, axis=1), -1, ids)
-        new = Origins(offsets, steps, short, owners, jnp.full(len(x), regressed))
+        new = Origins(
+            offsets, steps, short, owners, jnp.full(len(x), regressed), jnp.zeros(len(x), bool)
+        )
+        return replace(self, origins=origins)._with(fresh, normals, new)
+
+    def with_design_point(self, point: Float[Array, " dim"], midway: bool) -> Self:
+        """With its plane, and planes `midway` to the nearest others, in case the boundary bends."""
+        old, origins, offset = self.planes, self.origins, jnp.linalg.norm(point)
+        normal, others = divide(point, offset), self.used & origins.followed & (origins.steps == 0)
+        cosines = matmul(old.normals, normal)
+        cosines, rows = lax.top_k(
+            jnp.where(others & (cosines < _NEIGHBOURS[1]), cosines, -1), _BETWEEN
+        )
+        normals = jnp.concatenate([normal[None], normal + old.normals[rows]])
+        offsets = jnp.append(offset, (offset + origins.offsets[rows]) / 2)
+        valid, no = (
+            jnp.append(True, midway & (cosines > _NEIGHBOURS[0])),
+            jnp.zeros(len(offsets), bool),
+        )
+        steps = jnp.sign(jnp.arange(len(offsets), dtype=float))
+        new = Origins(offsets, steps, no, jnp.full(len(no), -1, int), no, ~no)
+        lengths = jnp.linalg.norm(normals, axis=1, keepdims=True)
+        return self._with(valid, divide(normals, lengths), new)
+
+    def _with(self, fresh: Array, normals: Array, new: Origins) -> Self:
+        """With the `fresh` ones, at a weight that only marks them as used."""
         rows = jax.tree.map(
             lambda *parts: jnp.concatenate(parts),
-            (old.weights, old.normals, old.offsets, origins),
-            (jnp.where(fresh, 1e-10, 0).astype(x.dtype), normals, offsets, new),
+            (self.planes.weights, self.planes.normals, self.planes.offsets, self.origins),
+            (jnp.where(fresh, 1e-10, 0).astype(normals.dtype), normals, new.offsets, new),
         )
         return self._heaviest_of(*rows)
 
     def with_weights(self, weights: Array) -> Self:
-        return eqx.tree_at(lambda tangents: tangents.planes.weights, self, weights)
+        return self._heaviest_of(weights, self.planes.normals, self.planes.offsets, self.origins)
 
     def thinned(self, key: PRNGKeyArray, planes: Planes) -> Self:
         """With the same planes weighed and moved, of which at most `most` are kept.
@@ -177,19 +208,21 @@ def tangent_planes(
     return normals, jnp.where(valid, offsets, 0), jnp.where(valid, offsets - along, 0), short, valid
 
 
-def chosen(batch: Batch, urgency: Array, pending: Array, count: int) -> tuple[Array, Array]:
+def chosen(batch: Batch, pending: Array, count: int) -> tuple[Array, Array]:
     """Which `count` samples get a plane, as a row within each group; and of which margin.
 
     The batch is cut into groups of neighbouring rows, which spreads the choice over all of it. Each
     group serves one margin in turn, with its sample that is lowest there. Once that margin is not
-    `pending`, the group gives its most urgent failure instead, if it has one.
+    `pending`, the group gives its heaviest failure instead, if it has one.
     """
     values = grouped(followed(batch.margins).T, count)
     turn = jnp.arange(count) % values.shape[2]
     lowest = jnp.argmin(jnp.take_along_axis(values, turn[:, None, None], axis=2)[..., 0], axis=1)
-    urgency = grouped(jnp.where(jnp.min(batch.margins, axis=1) <= 0, urgency, -jnp.inf), count)
-    fails = (jnp.max(urgency, axis=1) > -jnp.inf) & ~pending[turn]
-    row = jnp.where(fails, jnp.argmax(urgency, axis=1), lowest)
+    heaviness = grouped(
+        jnp.where(jnp.min(batch.margins, axis=1) <= 0, batch.log_weights, -jnp.inf), count
+    )
+    fails = (jnp.max(heaviness, axis=1) > -jnp.inf) & ~pending[turn]
+    row = jnp.where(fails, jnp.argmax(heaviness, axis=1), lowest)
     margins = picked(batch.margins, row)
     # Of margins over time, the first to fail is the cause, and the later ones its aftermath.
     margin = jnp.argmin(jnp.maximum(margins, 0), axis=1)

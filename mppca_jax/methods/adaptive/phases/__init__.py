@@ -1,5 +1,6 @@
-"""The phases' own states and rules. The search and its contraction are in `missed_modes`."""
+"""The phases' own states and rules. The search's is in `missed_modes`."""
 
+from ._following import Following
 from ._level import Elite, Levels
 from ._subset import Subset, SubsetPhase, beats_the_proposal
 from ._thresholds import MAX_THRESHOLDS, followed
@@ -8,6 +9,7 @@ from ._trend import Trend
 __all__ = [
     "MAX_THRESHOLDS",
     "Elite",
+    "Following",
     "Levels",
     "Subset",
     "SubsetPhase",

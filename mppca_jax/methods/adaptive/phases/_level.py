@@ -1,7 +1,6 @@
 """A level: how far down a batch brings each margin, and which samples the fit is to learn from."""
 
 import math
-from dataclasses import replace
 from typing import Self
 
 import equinox as eqx
@@ -59,7 +58,6 @@ class Levels(eqx.Module):
         arrived: whether the levels have reached failure. Single margins may have further to go.
         upset: whether the last level took a margin to 0 that adds notably to the probability.
         log_failure: the last level's estimate, or -inf if it had too few failures.
-        log_guess: the estimate to be expected from the pace of the levels.
         slow: whether the last level gained less than its elite should.
     """
 
@@ -67,7 +65,6 @@ class Levels(eqx.Module):
     arrived: Array
     upset: Array
     log_failure: Array
-    log_guess: Array
     slow: Array
     elite: Elite
 
@@ -80,13 +77,18 @@ class Levels(eqx.Module):
         )
         no = jnp.bool_(False)
         elite = Elite(zeros, jnp.zeros((len(thresholds.value), size)), zeros)
-        return cls(thresholds, no, no, none, none, no, elite)
+        return cls(thresholds, no, no, none, no, elite)
 
     @property
     def is_pending(self) -> Array:
         """Whether a margin that could matter has yet to reach 0."""
         matters = self.thresholds.log_probability > self.log_failure + math.log(_MATTERS)
         return jnp.any((self.thresholds.value > 0) & matters)
+
+    @property
+    def log_known(self) -> Array:
+        """The log-probability of the failures that the proposal has reached, or -inf."""
+        return jnp.where(self.arrived, self.log_failure, -jnp.inf)
 
     @property
     def log_probability(self) -> Array:
@@ -127,7 +129,6 @@ class Levels(eqx.Module):
             arrived | thresholds.arrived,
             jnp.any(fresh & (thresholds.log_probability > log_failure + math.log(_MATTERS))),
             log_failure,
-            thresholds.guess_since(self.thresholds),
             thresholds.slow_since(self.thresholds, fraction),
             Elite(targets, _scores(values, thresholds.value, spread), failures),
         )
@@ -137,20 +138,6 @@ class Levels(eqx.Module):
         below = jnp.any(followed(batch.margins) <= self.thresholds.value[:, None], axis=0)
         others = jnp.arange(len(below)) >= num_own
         return jnp.sum(below & others, dtype=float) > _LEADING * jnp.sum(others, dtype=float)
-
-    def after_a_search(self, batch: Batch, fraction: float, unexplained: Array) -> Self:
-        """The fit learns from its elite on the way down, and then from the `unexplained`."""
-        values = followed(batch.margins)
-        quantiles, moving, spread = self.thresholds.quantiles(values, fraction, True)
-        limits = jnp.where(~self.arrived & moving, quantiles, 0)
-        novel = jnp.where(self.arrived, unexplained, jnp.any(values <= limits[:, None], axis=0))
-        none = jnp.full_like(batch.log_weights, -jnp.inf)
-        return replace(
-            self,
-            thresholds=self.thresholds.resumed(jnp.any(values <= 0, axis=1)),
-            slow=jnp.bool_(False),
-            elite=Elite(jnp.where(novel, 0, none), _scores(values, limits, spread), none),
-        )
 
 
 def are_enough(log_weights: Float[Array, "... n"], were: Array) -> Array:

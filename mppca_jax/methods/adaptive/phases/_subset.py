@@ -78,7 +78,11 @@ class Subset(NamedTuple):
         return cls(dataclasses.replace(plan, batch_size=chains, max_batches=plan.budget // chains))
 
     def init(self) -> SubsetPhase:
-        return SubsetPhase(_METHOD.init(self.plan), jnp.bool_(False))
+        """Without its own check for missed modes, which the run has made already."""
+        chains = _METHOD.init(self.plan)
+        return SubsetPhase(
+            dataclasses.replace(chains, check=chains.check.waived()), jnp.bool_(False)
+        )
 
     def propose(self, state: SubsetPhase, key: PRNGKeyArray) -> tuple[Array, Array]:
         x = _METHOD.propose(self.plan, state.chains, key)
@@ -123,7 +127,7 @@ class Subset(NamedTuple):
         variance = jnp.minimum(outcome.cov**2 * spent, chain_variance(log_probability))
         return (failures.count == 0) | (_CLEAR_WIN * error < variance / (spent + left))
 
-    def in_place_of(self, state: SubsetPhase, other: Outcome) -> Outcome:
+    def in_place_of(self, state: SubsetPhase, other: Outcome, missed: Array) -> Outcome:
         """The outcome of the chains, in the shapes of the outcome of importance sampling."""
         outcome = self.finish(state)
         assert other.failures and other.history and outcome.failures and outcome.history
@@ -136,9 +140,10 @@ class Subset(NamedTuple):
         levels = dataclasses.replace(levels, valid_below=valid_below.at[1:].set(-jnp.inf))
         return dataclasses.replace(
             outcome,
-            status=jnp.where(contradicted, Status.MISSED_MODE.value, outcome.status),
+            status=jnp.where(contradicted | missed, Status.MISSED_MODE.value, outcome.status),
             pareto_k=jnp.zeros(()),
             num_plain=other.num_plain,
+            detection_limit=other.detection_limit,
             proposal=other.proposal,
             history=levels.extended(outcome.history),
             failures=outcome.failures.resized(other.failures.log_weights.shape),

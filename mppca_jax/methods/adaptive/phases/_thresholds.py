@@ -5,10 +5,9 @@ from typing import Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float, Int
 
-from ...._numerics import divide, sort
+from ...._numerics import sort
 from ..._quantiles import next_threshold
 
 # With more margins than this, each would have too small an elite, and only their least is followed.
@@ -23,8 +22,6 @@ _MAX_STALLS = 3
 _SLOW = 1.25
 # A margin's spread runs from its median down to the cost that one sample in this many reaches.
 _SPREAD_TAIL = 50
-# Near reliability indices of 3, log Phi(-b) is about this much below -b^2 / 2.
-_MILLS = 2
 # A level is progress if it lowers the log-probability by this much.
 _PROGRESS = 0.3
 # A margin is let go once it is proven this much less likely than the failures already found.
@@ -54,17 +51,6 @@ class Thresholds(eqx.Module):
         """Whether no margin has further to go."""
         return jnp.all(self.value == 0)
 
-    def resumed(self, failed: Bool[Array, " thresholds"]) -> Self:
-        """Follow again the margins that were seen to fail."""
-        zeros = jnp.zeros_like(self.stalls)
-        return type(self)(
-            self.value,
-            self.log_probability,
-            jnp.zeros_like(self.lowest),
-            zeros,
-            self.following | failed,
-        )
-
     def quantiles(
         self, values: Float[Array, "thresholds n"], fraction: float, eager: bool
     ) -> tuple[Array, Array, Array]:
@@ -83,20 +69,11 @@ class Thresholds(eqx.Module):
             threshold = jnp.where(ordered[:, wanted // 2] <= 0, 0, threshold)
         return threshold, moving, ordered[:, size // 2] - ordered[:, size // _SPREAD_TAIL]
 
-    def _stepped(self, before: Self) -> Bool[Array, " thresholds"]:
-        return (self.value > 0) & jnp.isfinite(before.value) & (before.value > 0)
-
     def slow_since(self, before: Self, fraction: float) -> Bool[Array, ""]:
         """Whether a margin gained less than its elite should."""
         gain = before.log_probability - self.log_probability
-        return jnp.any(self._stepped(before) & (gain < -jnp.log(_SLOW * fraction)))
-
-    def guess_since(self, before: Self) -> Array:
-        """The log-probability of failure, if each margin keeps its pace in normal quantiles."""
-        now, then = (-ndtri(jnp.exp(t.log_probability.clip(-30, -0.1))) for t in (self, before))
-        distance = now + self.value * divide(now - then, before.value - self.value)
-        distance = jnp.where(self._stepped(before), distance, now)
-        return -0.5 * jnp.min(jnp.where(self.following, distance, jnp.inf)) ** 2 - _MILLS
+        stepped = (self.value > 0) & jnp.isfinite(before.value) & (before.value > 0)
+        return jnp.any(stepped & (gain < -jnp.log(_SLOW * fraction)))
 
     def advance(
         self, values: Array, threshold: Array, moving: Array, log_weights: Array, log_failure: Array

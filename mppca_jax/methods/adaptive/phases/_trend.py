@@ -19,9 +19,6 @@ _WORTH_A_LEVEL = 1.0
 # The levels at threshold 0 that a proposal gets before it is judged, and in all. The first was
 # drawn before the fit had seen a failure, and after six the variance only wanders.
 _SETTLING, _MOST_REFITS = 2, 6
-# If this share of a search's failures was unexplained, the levels so far were biased by about a
-# standard error at the default target, and the estimate starts afresh.
-_UPSETTING = 0.05
 # A variance that falls by this factor in a level is still falling fast.
 _FAST = 2
 
@@ -33,34 +30,23 @@ class Trend(eqx.Module):
     levels_at_zero: Array  # since the last one above 0, or since new parts were added
     variances: Array  # in the last level, and in the one before
     bulk_variances: Array  # the same without the heaviest weights
-    unexplained_share: Array  # as the last batch showed it, before anything was learnt from it
 
     @classmethod
     def start(cls) -> Self:
         none, unknown = jnp.zeros((), int), jnp.full(2, jnp.inf, float)
-        return cls(none, none, unknown, unknown, jnp.zeros(()))
+        return cls(none, none, unknown, unknown)
 
-    def after(self, level: Array, levels: Levels, unexplained_share: Array) -> Self:
-        """After a batch, which changes little unless it is a `level`."""
-
-        def pushed(value: Array, past: Array) -> Array:
-            return jnp.where(level, jnp.stack([value, past[0]]), past)
-
-        at_zero = jnp.where(levels.arrived, jnp.where(levels.upset, 1, self.levels_at_zero + 1), 0)
+    def after(self, levels: Levels) -> Self:
         return type(self)(
-            self.slow_levels + (level & levels.slow).astype(int),
-            jnp.where(level, at_zero, self.levels_at_zero),
-            pushed(levels.elite.variance, self.variances),
-            pushed(levels.elite.bulk_variance, self.bulk_variances),
-            unexplained_share,
+            self.slow_levels + levels.slow.astype(int),
+            jnp.where(levels.arrived, jnp.where(levels.upset, 1, self.levels_at_zero + 1), 0),
+            jnp.stack([levels.elite.variance, self.variances[0]]),
+            jnp.stack([levels.elite.bulk_variance, self.bulk_variances[0]]),
         )
 
     def before_testing(self, untested: Array) -> Self:
-        """A proposal with `untested` parts has to settle again."""
-        count = jnp.where(
-            self.unexplained_share > _UPSETTING, 0, jnp.minimum(self.levels_at_zero, 1)
-        )
-        return replace(self, levels_at_zero=jnp.where(untested, count, self.levels_at_zero))
+        """With an `untested` mode, the levels so far were too low, and it has to settle again."""
+        return replace(self, levels_at_zero=jnp.where(untested, 0, self.levels_at_zero))
 
     @property
     def variance(self) -> Array:

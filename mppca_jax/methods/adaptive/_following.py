@@ -1,0 +1,207 @@
+"""The steps that find unexplained failures, follow them, and measure what is left."""
+
+import math
+from dataclasses import replace
+
+import jax.numpy as jnp
+from jax.scipy.special import log_ndtr
+from jaxtyping import Array, PRNGKeyArray
+
+from ... import _random
+from ..._numerics import select, when
+from ...diagnostics import MISSED_SHARE
+from .._protocol import Batch
+from ..missed_modes import IDLE, Follower, uncovered
+from ._policy import NOTABLE_SHARE
+from ._settings import DESCENDING, FOLLOWING, Settings
+from ._state import State
+from .phases import Following
+
+# The price of a measurement, in evaluations. Up to this, following is preferred to anything else,
+# since it gives exact planes.
+_FAIR_PRICE = 1000
+# Design points that explain under this share of the failures would only lead the levels astray.
+_LEAST_EXPLAINED = 0.6
+# Below any probability that a float32 run can report.
+_LOG_NOTHING = -80.0
+
+
+def propose_pilot(run: Settings, state: State, key: PRNGKeyArray) -> tuple[Array, Array]:
+    noise = _random.normal(key, (run.num_descending, run.plan.dim))
+    return _aimed(state.search.ladder(len(noise))[:, None] * noise)
+
+
+def take_pilot(run: Settings, state: State, batch: Batch, key: PRNGKeyArray) -> State:
+    search = state.search.after_the_pilot(jnp.min(batch.margins, axis=1) <= 0)
+    return replace(state, search=search, spending=state.spending.plus(len(batch.x)))
+
+
+def read_search(run: Settings, state: State, key: PRNGKeyArray) -> State:
+    failed = jnp.min(state.batch.margins, axis=1) <= 0
+    return replace(state, search=state.search.with_batch(state.batch.x, failed))
+
+
+def explained(state: State, x: Array) -> Array:
+    """Whether the proposal explains failures. Far out, a wide component would claim them all."""
+    proposal = select(state.search.is_near, state.proposal, state.proposal.with_unit_widths())
+    return ~uncovered(proposal.log_ratio(x), state.levels.log_known)
+
+
+def unexplained_share(run: Settings, state: State) -> Array:
+    """Of the probability. Until it is measured, a single failure may stand for all of it."""
+    search, following = state.search, state.following
+    if not run.num_descending:
+        return search.unexplained_share
+    measured = jnp.exp(
+        jnp.minimum(
+            jnp.maximum(following.log_left, search.log_counted)
+            - state.levels.log_known.clip(_LOG_NOTHING),
+            9,
+        )
+    )
+    return jnp.where(following.is_measured, measured, jnp.any(search.unexplained).astype(float))
+
+
+def is_due(run: Settings, state: State) -> Array:
+    """Whether to follow another failure: if all that wait can be followed at a fair price."""
+    if not run.cloud_size:
+        return jnp.bool_(False)
+    following, known = state.following, jnp.isfinite(state.levels.log_known)
+    waiting = jnp.sum(following.waiting(state.search), dtype=float)
+    matters = ~following.is_measured | (unexplained_share(run, state) > NOTABLE_SHARE)
+    # Measuring may serve as well; or before that, cheaper planes or levels that meet failures.
+    has_a_rival = jnp.where(
+        known,
+        ~following.is_measured & (run.num_descending > 0),
+        (state.requests.wants_planes & run.has_cheaper_planes)
+        | jnp.isfinite(state.levels.log_failure),
+    )
+    # A search that had to narrow shows a crowd of modes, which is what those planes are for.
+    matters &= known | ~has_a_rival | ~state.search.has_narrowed
+    room = state.spending.left_within(run, FOLLOWING)
+    fair = _FAIR_PRICE - jnp.where(known, 0, following.evaluations).astype(float)
+    fair = jnp.where(has_a_rival, jnp.minimum(room, fair), room)
+    return (waiting > 0) & matters & (following.price_of(waiting, run.cloud_size) <= fair)
+
+
+def begun(state: State) -> State:
+    return replace(state, following=state.following.at_the_next(state.search))
+
+
+def _aimed(x: Array) -> tuple[Array, Array]:
+    """These samples stand for no probability, so a NaN among them does not matter."""
+    return x, jnp.full(len(x), -jnp.inf, float)
+
+
+def propose_line(run: Settings, state: State, key: PRNGKeyArray) -> tuple[Array, Array]:
+    return _aimed(state.following.follower.line(run.plan.multiple))
+
+
+def propose_cloud(run: Settings, state: State, key: PRNGKeyArray) -> tuple[Array, Array]:
+    return _aimed(state.following.follower.cloud(key, run.cloud_size))
+
+
+def _with_follower(state: State, follower: Follower, size: int) -> State:
+    following = state.following
+    following = replace(following, follower=follower, evaluations=following.evaluations + size)
+    return replace(state, following=following, spending=state.spending.plus(size))
+
+
+def take_cloud(run: Settings, state: State, batch: Batch, key: PRNGKeyArray) -> State:
+    follower = state.following.follower.after_cloud(batch.x, jnp.min(batch.margins, axis=1))
+    return _with_follower(state, follower, len(batch.x))
+
+
+def take_line(run: Settings, state: State, batch: Batch, key: PRNGKeyArray) -> State:
+    follower = state.following.follower.after_line(batch.x, jnp.min(batch.margins, axis=1))
+    state = _with_follower(state, follower, len(batch.x))
+    return when(follower.stage == IDLE, lambda state: _at_the_end(run, state), state)
+
+
+def _at_the_end(run: Settings, state: State) -> State:
+    """Add the design point to the proposal, and go on to the next failure if that is due."""
+    assert state.tangents is not None
+    follower, known = state.following.follower, state.levels.log_known
+    following, search = state.following.at_the_end(state.search)
+    log_mass = log_ndtr(-jnp.linalg.norm(follower.guess))
+    notable = follower.found & (log_mass > known + math.log(NOTABLE_SHARE))
+    state = replace(
+        state,
+        search=search,
+        following=replace(following, untested=following.untested | notable),
+        tangents=when(
+            follower.found,
+            lambda t: t.with_design_point(follower.guess, "midway" not in run.without),
+            state.tangents,
+        ),
+    )
+    return replace(
+        state, following=select(is_due(run, state), begun(state).following, state.following)
+    )
+
+
+def concluded(state: State) -> State:
+    """After following: drop design points that explain little, and outdate a large measurement."""
+    assert state.tangents is not None
+    search, following, tangents = state.search, state.following, state.tangents
+    known = state.levels.log_known
+    astray = ~state.levels.arrived & ~following.is_measured
+    astray &= search.unexplained_share > 1 - _LEAST_EXPLAINED
+    # A few dozen chains lose the smaller modes, so they are asked again once the larger are known.
+    outdated = following.untested & (following.log_measured > known + math.log(MISSED_SHARE))
+    # Where they explain all, the tangents of a first level are only worse guesses of the same.
+    complete = ~jnp.isfinite(known) & ~jnp.any(search.unexplained)
+    weights = jnp.where(
+        jnp.where(tangents.origins.followed, astray, complete), 0, tangents.planes.weights
+    )
+    return replace(
+        state,
+        search=replace(search, closeness=jnp.where(astray, -jnp.inf, search.closeness)),
+        following=replace(
+            following,
+            untested=following.untested & ~astray,
+            is_measured=following.is_measured & ~outdated,
+        ),
+        tangents=tangents.with_weights(weights),
+        requests=select(complete, state.requests.given_up(), state.requests),
+    )
+
+
+def measuring(state: State, key: PRNGKeyArray) -> State:
+    search, following = state.search, state.following
+    log_share = jnp.log(search.failing_share * search.unexplained_share)
+    bar = state.levels.log_known.clip(_LOG_NOTHING) + math.log(NOTABLE_SHARE)
+    descent = following.descent.seeded(
+        key, search.x, search.unexplained, search.scale, log_share, bar
+    )
+    return replace(state, following=replace(following, descent=descent))
+
+
+def after_measuring(run: Settings, state: State) -> State:
+    """Chains lose scattered failures, so a crowd that they dismiss is counted again, nearer in."""
+    search, following = state.search, state.following
+    again = (search.unexplained_share > MISSED_SHARE) & ~search.is_near & following.is_measured
+    again &= "recount" not in run.without
+    again &= (unexplained_share(run, state) <= MISSED_SHARE) & state.spending.affords(
+        run, DESCENDING
+    )
+    return replace(state, search=select(again, search.nearer(), search))
+
+
+def propose_descent(run: Settings, state: State, key: PRNGKeyArray) -> tuple[Array, Array]:
+    return _aimed(state.following.descent.propose(key))
+
+
+def take_descent(run: Settings, state: State, batch: Batch, key: PRNGKeyArray) -> State:
+    """The chains keep to unexplained failures. At the end the proposal's widths count too."""
+    failed = (jnp.min(batch.margins, axis=1) <= 0) & ~explained(state, batch.x)
+    following = replace(
+        state.following, descent=state.following.descent.update(batch.x, failed, key)
+    )
+
+    def measured(following: Following) -> Following:
+        log_ratios = state.proposal.log_ratio(following.descent.z)
+        return following.measured(uncovered(log_ratios, state.levels.log_known))
+
+    following = when(~following.descent.is_running, measured, following)
+    return replace(state, following=following, spending=state.spending.plus(len(batch.x)))

@@ -1,0 +1,53 @@
+"""Failures that the model does not explain, and the samples that follow them.
+
+A Gaussian process can take a few far failures for local dips, and stay sure that nothing fails
+between them and the origin. Such an outlier may belong to a mode of any size. So it is followed
+toward the origin until the model foretells what is met there, or until it proves to be a dead end
+too far out to matter. A run that ends with an outlier is not trusted.
+"""
+
+import numpy as np
+import scipy
+from jaxtyping import Float
+
+from ...gaussian_process import Candidates, Model
+
+# A failure lies in a main mode if it is beyond this share of the tangents at typical failures.
+_MAIN, _TANGENTS = 0.2, 64
+# The shortest move stays within a small mode, and the longest halves the way to the origin.
+_CORRELATIONS = 0.5, 0.97
+# An outlier is a dead end once this many moves for each input were safe. They are told from other
+# samples by their cosine with it.
+_IN_VAIN, _SAME_WAY = 2, 0.8
+
+
+def outliers(
+    model: Model, candidates: Candidates, minor: float, rng: np.random.Generator
+) -> Float[np.ndarray, "outliers dim"]:
+    """The failures outside the main modes that the other samples do not foretell, nearest first.
+
+    A dead end is left out if the half-space beyond it has less than the probability `minor`.
+    """
+    rows, radii = np.flatnonzero(model.surprising), np.linalg.norm(model.x, axis=1)
+    rows = rows[np.argsort(radii[rows])]
+    moves = model.x[rows] @ model.x.T > _SAME_WAY * np.outer(radii[rows], radii)
+    moves &= (np.arange(len(radii)) > rows[:, None]) & (radii < radii[rows, None])
+    dead_end = np.sum(moves & ~model.failed, axis=1) >= _IN_VAIN * model.x.shape[1]
+    x = model.x[rows[~(dead_end & (scipy.special.ndtr(-radii[rows]) < minor))]]
+    if probability := candidates.probability:
+        masses = candidates.masses * (candidates.prediction.score <= 0)
+        rows = rng.choice(len(masses), _TANGENTS, p=masses / probability)
+        typical = candidates.x[rows]
+        values, slopes = model.tangents(typical, candidates.prediction.column[rows])
+        beyond = values + x @ slopes.T - np.sum(typical * slopes, axis=1)
+        return x[np.mean(beyond < 0.5 * np.linalg.norm(slopes, axis=1), axis=1) < _MAIN]
+    return x
+
+
+def following(
+    failures: Float[np.ndarray, "outliers dim"], rng: np.random.Generator, size: int
+) -> Float[np.ndarray, "size dim"]:
+    """pCN moves from each failure in turn, which lead toward the prior."""
+    x = np.resize(failures, (size, failures.shape[1]))
+    kept = np.cos(rng.uniform(*np.arccos(_CORRELATIONS[::-1]), (size, 1)))
+    return kept * x + np.sqrt(1 - kept**2) * rng.standard_normal(x.shape)
