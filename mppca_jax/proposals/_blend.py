@@ -1,7 +1,5 @@
 """Fitted components and planes in one mixture."""
 
-from collections.abc import Callable
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -63,10 +61,8 @@ class Blend(eqx.Module):
         core = MPPCA(core.weights, core.means, core.basis, *ones)
         return eqx.tree_at(lambda blend: blend.fitted.core, self, core)
 
-    def log_ratio(
-        self, x: Float[Array, "n dim"], skipped: Callable[[Array], Array] | None = None
-    ) -> Float[Array, " n"]:
-        """log(density / standard normal). `skipped` is as in `Planes.log_ratio`."""
+    def log_ratio(self, x: Float[Array, "n dim"]) -> Float[Array, " n"]:
+        """log(density / standard normal)."""
         fitted, planes, share = self.fitted, self.planes, self.plane_share
         if not isinstance(fitted, Defended):
             return fitted.log_prob(x) + 0.5 * (jnp.sum(x**2, axis=1) + x.shape[1] * LOG_TWO_PI)
@@ -74,9 +70,7 @@ class Blend(eqx.Module):
             return fitted.log_ratio(x)
 
         def with_planes(rest: Array) -> Array:
-            return jnp.logaddexp(
-                rest + jnp.log1p(-share), planes.log_ratio(x, skipped) + jnp.log(share)
-            )
+            return jnp.logaddexp(rest + jnp.log1p(-share), planes.log_ratio(x) + jnp.log(share))
 
         return when(share > 0, with_planes, fitted.log_ratio(x))
 

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .. import _random
 from .._numerics import divide, effective_size, einsum, matmul, normalize, relative_weights
-from . import _clustering, _linalg, _regression, _subspace
+from . import _clustering, _linalg, _subspace
 from ._mppca import MPPCA
 from ._shrinkage import shrunk
 from ._user import Model
@@ -30,11 +30,6 @@ _REACH = 1.0
 # Log-weights are capped this many mean deviations above their mean, a deviation being at most as
 # much.
 _HEAVY = 1.5
-
-# Means.
-# A regressed slope is taken alone if its squared error is under this, a factor of 1.6 in the
-# weights' second moment.
-_EXACT_ERROR = 0.5
 
 # Variances.
 # So few samples prove none; and the noise variance leaves 1 only by this many standard errors.
@@ -71,7 +66,7 @@ def fit(
         previous: a model fitted to other samples. Its means are shrunk toward, and so its
             evidence is kept.
         scores: functions of the samples, if the weighted ones are those where some score is at
-            most 0. Where a score is nearly linear, its slope gives a mean's direction.
+            most 0. No cluster mixes two scores.
         thin: whether a component may be narrow along its own mean.
         repeats: how many of the samples are worth one independent sample.
     """
@@ -99,26 +94,7 @@ def fit(
     error = noise / jnp.maximum(sizes, 1)
     anchors = raw_means - _subspace.without(raw_means, known)
     free = previous.dim - jnp.sum(known**2)
-    exact, slope_errors = jnp.zeros(len(sizes), bool), error
-    if scores is not None:
-        # Every sample nearer to a cluster than to the origin counts, whatever its weight.
-        own_score = jnp.argmax(matmul(responsibilities, (scores <= 0).T.astype(x.dtype)), axis=1)
-        closer = _clustering.closeness(x.T, shrunk(raw_means, anchors, free, error)[0]) > 0
-        slopes, angles = _regression.slopes(x, scores[own_score], jnp.where(closer, nearby, 0))
-        lengths = jnp.sum(raw_means * slopes, axis=1)
-        slope_errors = lengths**2 * jnp.minimum(angles, 1)
-        # A good slope replaces the old means, and their errors with them. A poor one joins them.
-        exact = (slope_errors < jnp.minimum(previous.dim * error / 2, _EXACT_ERROR)) & (
-            lengths < -1
-        )
-        novel = _subspace.without(slopes, known)
-        size = jnp.sum(novel**2, axis=1, keepdims=True)
-        anchors += novel * divide(
-            jnp.sum(novel * raw_means, axis=1, keepdims=True), jnp.where(size > 1e-4, size, 0)
-        )
-        anchors = jnp.where(exact[:, None], lengths[:, None] * slopes, anchors)
-    means, errors = shrunk(raw_means, anchors, jnp.where(exact, previous.dim - 1, free), error)
-    errors = jnp.where(exact, slope_errors, errors)
+    means, errors = shrunk(raw_means, anchors, free, error)
     model = MPPCA(normalize(jnp.sum(weights, axis=1)), means, basis, variances, noise)
     return Fit(model, nearby, sizes, errors)
 

@@ -64,16 +64,13 @@ class Planes(eqx.Module):
         count = jnp.sum(self.weights > 0, dtype=float).astype(int)
         return lax.fori_loop(0, (count + BLOCK - 1) // BLOCK, visit, start)
 
-    def log_ratio(
-        self, x: Float[Array, "n dim"], skipped: Callable[[Array], Array] | None = None
-    ) -> Float[Array, " n"]:
-        """log(density / standard normal), less the pairs that `skipped(index)` marks in a block."""
+    def log_ratio(self, x: Float[Array, "n dim"]) -> Float[Array, " n"]:
+        """log(density / standard normal)."""
 
         def visit(index: Array, total: Array) -> Array:
             along = matmul(block(self.normals, index), x.T)
             terms = jnp.stack(layer_log_ratios(along, block(self.offsets, index), self.profile))
             terms += jnp.log(block(self.weights, index))[:, None]
-            terms = terms if skipped is None else jnp.where(skipped(index), -jnp.inf, terms)
             top = jnp.maximum(jnp.max(terms, axis=(0, 1)), -1e30)
             return jnp.logaddexp(total, top + jnp.log(jnp.sum(jnp.exp(terms - top), axis=(0, 1))))
 

@@ -10,7 +10,7 @@ from tests.helpers import OPTIONS, assert_same_answer, finish, start_python
 def test_ask_and_tell_across_processes(fused, tmp_path):
     run, path = mj.Run(2, **OPTIONS), tmp_path / "run.npz"
     run.tell(2.5 - run.ask()[:, 0])
-    np.save(tmp_path / "costs.npy", 2.5 - run.ask()[:, 0])
+    np.save(tmp_path / "costs.npy", second := 2.5 - run.ask()[:, 0])
     mj.save(path, run)
     script = """
 import numpy as np, mppca_jax as mj
@@ -20,7 +20,7 @@ mj.save("run.npz", run)
 """
     finish(start_python("-c", script, cwd=tmp_path))
     run = mj.load(path)
-    assert run.num_evaluations == 400
+    assert run.num_evaluations == 200 + len(second)
     while not run.done:
         run.tell(2.5 - run.ask()[:, 0])
     assert_same_answer(run.result(), fused)
@@ -34,7 +34,8 @@ def test_refused_costs_leave_the_run_intact(fused):
     run.tell(costs)
     with pytest.raises(ValueError, match="told already"):
         run.tell(costs)
-    batch = run.ask()
+    while len(batch := run.ask()) != len(costs):
+        run.tell(costs := 2.5 - batch[:, 0])
     with pytest.raises(ValueError, match="told already"):
         run.tell(costs)
     with pytest.raises(ValueError, match="margins"):

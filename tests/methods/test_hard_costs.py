@@ -74,7 +74,7 @@ def test_interval_holds_the_truth(name, method):
     result = run(name, method)
     assert_holds(result, TRUTHS[name])
     assert 0 < result.cov < 0.15
-    assert int(result.num_evaluations) > 0.99 * BUDGET
+    assert int(result.num_evaluations) > 13 / 14 * BUDGET  # less than a batch is left
 
 
 @every_method

@@ -8,7 +8,7 @@ from sklearn.decomposition import PCA
 from sklearn.mixture import GaussianMixture
 
 import mppca_jax as mj
-from mppca_jax.proposals import _guarded, _linalg, _mixture, _regression
+from mppca_jax.proposals import _guarded, _linalg, _mixture
 from mppca_jax.proposals._defended import Defended
 from mppca_jax.proposals._gmm import isotropic
 from mppca_jax.proposals._mppca import _start, standard_normal
@@ -229,17 +229,6 @@ def test_guarded_fit_learns_structure_and_not_noise(key):
     np.testing.assert_allclose(model.weights[order], [0.25, 0.75], atol=0.01)
     np.testing.assert_allclose(model.means[order] @ rotation[0], [4, -4], atol=0.2)
     assert np.all(covariances(model)[order] @ rotation[1] @ rotation[1] < 0.15)
-
-
-def test_slopes_match_least_squares():
-    rng = np.random.default_rng(0)
-    x = rng.normal(size=(2000, 20)) + 3
-    response = x @ rng.normal(size=20) + rng.normal(size=2000)
-    members = np.stack([np.ones(2000), np.arange(2000) < 10])
-    slopes, errors = _regression.slopes(*map(jnp.asarray, (x, np.stack([response] * 2), members)))
-    expected = np.linalg.lstsq(np.c_[x, np.ones(2000)], response)[0][:20]
-    np.testing.assert_allclose(slopes[0], expected / np.linalg.norm(expected), atol=1e-3)
-    assert errors[1] == np.inf
 
 
 @pytest.mark.parametrize(

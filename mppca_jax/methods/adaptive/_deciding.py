@@ -66,15 +66,8 @@ def decide(run: Settings, state: State, key: PRNGKeyArray) -> State:
         Status.STALLED: ~jnp.any(levels.thresholds.following) & (not run.explores),
         Status.MISSED_MODE: facts.unexplained_share > MISSED_SHARE,
     }
-    sums = state.sums.discounted(jnp.where(counts, discount, 0)).with_unexplained(
-        log_masses=state.reservoir.log_parts,
-        log_weights=when(
-            level | followed,
-            lambda _: -state.log_ratios_at_reservoir,
-            state.sums.unexplained.log_weights,
-        ),
-        share=jnp.minimum(unexplained, 1),
-    )
+    sums = state.sums.discounted(jnp.where(counts, discount, 0))
+    sums = sums.with_unexplained(share=jnp.minimum(unexplained, 1))
     return replace(state, phase=phase, trend=trend, unresolved=verdict(faults), sums=sums)
 
 

@@ -76,8 +76,6 @@ def is_due(run: Settings, state: State) -> Array:
         (state.requests.wants_planes & run.has_cheaper_planes)
         | jnp.isfinite(state.levels.log_failure),
     )
-    # A search that had to narrow shows a crowd of modes, which is what those planes are for.
-    matters &= known | ~has_a_rival | ~state.search.has_narrowed
     room = state.spending.left_within(run, FOLLOWING)
     fair = _FAIR_PRICE - jnp.where(known, 0, following.evaluations).astype(float)
     fair = jnp.where(has_a_rival, jnp.minimum(room, fair), room)
@@ -131,7 +129,7 @@ def _at_the_end(run: Settings, state: State) -> State:
         following=replace(following, untested=following.untested | notable),
         tangents=when(
             follower.found,
-            lambda t: t.with_design_point(follower.guess, "midway" not in run.without),
+            lambda t: t.with_design_point(follower.guess),
             state.tangents,
         ),
     )
@@ -141,14 +139,12 @@ def _at_the_end(run: Settings, state: State) -> State:
 
 
 def concluded(state: State) -> State:
-    """After following: drop design points that explain little, and outdate a large measurement."""
+    """After following: drop design points that explain little, or tangents that they outdo."""
     assert state.tangents is not None
     search, following, tangents = state.search, state.following, state.tangents
     known = state.levels.log_known
     astray = ~state.levels.arrived & ~following.is_measured
     astray &= search.unexplained_share > 1 - _LEAST_EXPLAINED
-    # A few dozen chains lose the smaller modes, so they are asked again once the larger are known.
-    outdated = following.untested & (following.log_measured > known + math.log(MISSED_SHARE))
     # Where they explain all, the tangents of a first level are only worse guesses of the same.
     complete = ~jnp.isfinite(known) & ~jnp.any(search.unexplained)
     weights = jnp.where(
@@ -157,11 +153,7 @@ def concluded(state: State) -> State:
     return replace(
         state,
         search=replace(search, closeness=jnp.where(astray, -jnp.inf, search.closeness)),
-        following=replace(
-            following,
-            untested=following.untested & ~astray,
-            is_measured=following.is_measured & ~outdated,
-        ),
+        following=replace(following, untested=following.untested & ~astray),
         tangents=tangents.with_weights(weights),
         requests=select(complete, state.requests.given_up(), state.requests),
     )

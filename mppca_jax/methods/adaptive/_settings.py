@@ -15,7 +15,6 @@ from .phases import Subset
 SWITCHES = (
     "search",
     "follow",
-    "midway",
     "measure",
     "recount",
     "subset",

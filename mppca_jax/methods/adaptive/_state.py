@@ -1,7 +1,5 @@
 """The state of the default method: one field for each of its parts."""
 
-import functools
-
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -68,9 +66,3 @@ class State(eqx.Module):
         """The number within the run of each sample of `batch`."""
         size = len(self.batch.x)
         return self.spending.batches * size + jnp.arange(size)
-
-    @property
-    def log_ratios_at_reservoir(self) -> Array:
-        """log(proposal / prior) at each earlier failure, without the plane that it gave."""
-        own = self.tangents and functools.partial(self.tangents.own, ids=self.reservoir.ids)
-        return self.proposal.log_ratio(self.reservoir.x, own)

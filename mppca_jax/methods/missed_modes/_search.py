@@ -148,10 +148,6 @@ class Search(eqx.Module):
         return log_ndtr(self.scale * ndtri(share))
 
     @property
-    def has_narrowed(self) -> Bool[Array, ""]:
-        return self.scale < _FIRST_SCALE / _STEP**1.5
-
-    @property
     def is_crowded(self) -> Bool[Array, ""]:
         return self.failing_share > _FEW
 

@@ -86,7 +86,7 @@ def test_weights_are_those_of_the_rows_that_each_part_really_draws(key):
     """A share of 0.26 in ten rows is three rows, and the density must say so."""
     method, plan = mj.CrossEntropy(), Plan(2, 1, 10, 16, None)
     state = method.init(plan)
-    tangents = state.tangents.with_design_point(jnp.array([3.0, 0.0]), False)
+    tangents = state.tangents.with_design_point(jnp.array([3.0, 0.0]))
     tangents = tangents.with_weights(tangents.used.astype(float))
     x = 2 * jax.random.normal(key, (10, 2))
     weights = [

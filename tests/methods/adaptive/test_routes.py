@@ -37,19 +37,18 @@ def run(cost, method=None, seed=0, **options):
     return mj.estimate(cost, DIM, key=key, method=method, max_evaluations=BUDGET, **options)
 
 
+ROUTES = {
+    "design points": (least, WITHOUT),
+    "gradient planes": (least, None),
+    "regression planes": (margins, WITHOUT),
+    "subset simulation": (least, mj.CrossEntropy(gradients=False, _without=("follow",))),
+}
+every_route = pytest.mark.parametrize("route", ROUTES)
+
+
 @functools.cache
 def by_route(route):
-    cost, method = {
-        "gradient planes": (least, None),
-        "regression planes": (margins, WITHOUT),
-        "subset simulation": (least, WITHOUT),
-    }[route]
-    return run(cost, method)
-
-
-every_route = pytest.mark.parametrize(
-    "route", ["gradient planes", "regression planes", "subset simulation"]
-)
+    return run(*ROUTES[route])
 
 
 @every_route
@@ -59,7 +58,7 @@ def test_thirty_planes(route):
     assert result.route == route and route in repr(result)
     assert result.cov < (0.25 if route == "subset simulation" else 0.01)
     assert (result.num_gradients > 0) == (route == "gradient planes")
-    assert 0.98 * BUDGET < int(result.num_evaluations) <= BUDGET
+    assert 13 / 14 * BUDGET < int(result.num_evaluations) <= BUDGET
 
 
 @every_route
@@ -97,10 +96,10 @@ def test_warm_start_hands_planes_to_a_run_without_gradients():
     assert result.cov < 0.02
 
 
-@pytest.mark.parametrize("route", ["regression planes", "subset simulation"])
+@pytest.mark.parametrize("route", ["design points", "regression planes", "subset simulation"])
 def test_ask_and_tell_with_a_save_on_the_way(route, tmp_path):
-    cost = jax.vmap(margins if route == "regression planes" else least)
-    current = mj.Run(DIM, key=jax.random.key(0), method=WITHOUT, max_evaluations=BUDGET)
+    cost, method = jax.vmap(ROUTES[route][0]), ROUTES[route][1]
+    current = mj.Run(DIM, key=jax.random.key(0), method=method, max_evaluations=BUDGET)
     for turn in range(1000):
         if current.done:
             break

@@ -26,8 +26,6 @@ _REFUTED, _NEAREST = 20, 0.5
 _SAME = 0.1
 # The leading samples are the furthest one in this many along their own normals.
 _LEADING_ONE_IN = 10
-# Design points get a plane between them if their cosine is in this range; each with so many others.
-_NEIGHBOURS, _BETWEEN = (0.4, 0.97), 3
 # The planes are exact if this share of them came from more than one sample.
 _CONFIRMED = 0.9
 # A system over time has up to a mode for each input, and gets half as many planes again. Their
@@ -44,7 +42,7 @@ class Origins(eqx.Module):
         short: whether it stops short of where its tangent reaches 0.
         owners: the id of the one sample that gave it, or -1 if several did.
         regressed: whether its slope came from regression, not from a gradient.
-        followed: whether it lies at a design point that a failure was followed to, or between two.
+        followed: whether it lies at a design point that a failure was followed to.
     """
 
     offsets: Float[Array, " slots"]
@@ -128,24 +126,10 @@ class Tangents(eqx.Module):
         )
         return replace(self, origins=origins)._with(fresh, normals, new)
 
-    def with_design_point(self, point: Float[Array, " dim"], midway: bool) -> Self:
-        """With its plane, and planes `midway` to the nearest others, in case the boundary bends."""
-        old, origins, offset = self.planes, self.origins, jnp.linalg.norm(point)
-        normal, others = divide(point, offset), self.used & origins.followed & (origins.steps == 0)
-        cosines = matmul(old.normals, normal)
-        cosines, rows = lax.top_k(
-            jnp.where(others & (cosines < _NEIGHBOURS[1]), cosines, -1), _BETWEEN
-        )
-        normals = jnp.concatenate([normal[None], normal + old.normals[rows]])
-        offsets = jnp.append(offset, (offset + origins.offsets[rows]) / 2)
-        valid, no = (
-            jnp.append(True, midway & (cosines > _NEIGHBOURS[0])),
-            jnp.zeros(len(offsets), bool),
-        )
-        steps = jnp.sign(jnp.arange(len(offsets), dtype=float))
-        new = Origins(offsets, steps, no, jnp.full(len(no), -1, int), no, ~no)
-        lengths = jnp.linalg.norm(normals, axis=1, keepdims=True)
-        return self._with(valid, divide(normals, lengths), new)
+    def with_design_point(self, point: Float[Array, " dim"]) -> Self:
+        offset, no = jnp.linalg.norm(point)[None], jnp.zeros(1, bool)
+        new = Origins(offset, 0 * offset, no, jnp.full(1, -1, int), no, ~no)
+        return self._with(~no, divide(point, offset)[None], new)
 
     def _with(self, fresh: Array, normals: Array, new: Origins) -> Self:
         """With the `fresh` ones, at a weight that only marks them as used."""

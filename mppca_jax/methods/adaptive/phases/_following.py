@@ -39,7 +39,6 @@ class Following(eqx.Module):
     untested: Array
     descent: ScaleDescent
     is_measured: Array
-    log_measured: Array
     ends: Array
     ends_waiting: Array
 
@@ -47,8 +46,7 @@ class Following(eqx.Module):
     def start(cls, chains: int, dim: int) -> Self:
         none, no, ends = jnp.zeros((), int), jnp.bool_(False), jnp.zeros(chains, bool)
         counts = Follower.at(jnp.zeros(dim), IDLE), none, none, none, jnp.array(_FIRST_YIELDS)
-        nothing = jnp.asarray(-jnp.inf, float)
-        return cls(*counts, no, ScaleDescent.idle(chains, dim), no, nothing, ends, ends)
+        return cls(*counts, no, ScaleDescent.idle(chains, dim), no, ends, ends)
 
     def waiting(self, search: Search) -> Array:
         measured = self.is_measured
@@ -94,8 +92,7 @@ class Following(eqx.Module):
     def measured(self, uncovered: Array) -> Self:
         """After a descent, of whose ends the proposal leaves these `uncovered`."""
         ends = uncovered & self.descent.contradicts
-        after = replace(self, is_measured=jnp.bool_(True), ends=ends, ends_waiting=ends)
-        return replace(after, log_measured=after.log_left)
+        return replace(self, is_measured=jnp.bool_(True), ends=ends, ends_waiting=ends)
 
     @property
     def log_left(self) -> Array:
