@@ -19,7 +19,7 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright --pythonpath $(BIN)/python
 
-# Rewrites docs/benchmarks.md and docs/comparison.md from benchmarks/results.
+# Rewrites the manual's figures from benchmarks/results.
 docs: $(VENV)/.installed
 	$(BIN)/python -m benchmarks.pages
 

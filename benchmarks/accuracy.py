@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr
+from scipy.integrate import quad
 from scipy.stats import ncx2, norm
 
 import mppca_jax as mj
@@ -143,6 +144,12 @@ def overlap(u):
     return jnp.maximum(u[0] - 3.5, 3.49 - u[0])
 
 
+def thin_slab():
+    """It bends, so no Gaussian can be as thin. x1^2 + x2^2 is exponential with mean 2."""
+    inside = quad(lambda r: np.exp(-r / 2) / 2 * (norm.sf(3.49 + r) - norm.sf(3.51 + r)), 0, 9)[0]
+    return (lambda u: jnp.abs(3.5 - u[0] + u[1] ** 2 + u[2] ** 2) - 0.01), 3, inside
+
+
 def short_passage(u):
     """A random walk that forgets a tenth of itself each step, and must stay below 8.5."""
     return 8.5 - jnp.max(jax.lax.scan(lambda s, noise: (0.9 * s + noise,) * 2, 0 * u[0], u)[1])
@@ -183,6 +190,7 @@ def awkward():
             ("a first passage of 40 inputs", (short_passage, 40, PASSAGE), None),
             ("a classifier, 9 margins", (rivals, 64, CLASSIFIER), 20_000),
             ("a classifier, their minimum", (least(rivals), 64, CLASSIFIER), 20_000),
+            ("a thin slab that bends", thin_slab(), 60_000),
             ("a swing-up that is watched late", (swing_up, 162, SWING_UP), 40_000),
         ]
     ]

@@ -1,7 +1,9 @@
 """What the benchmarks share: where results go, and fair timing on a noisy machine."""
 
 import contextlib
+import fcntl
 import json
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -58,3 +60,30 @@ def package_at(commit):
         archive = subprocess.check_output(["git", "archive", commit, "mppca_jax"], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         yield Path(folder)
+
+
+@contextlib.contextmanager
+def edited_checkout(file, right, wrong):
+    """A folder with a copy of the checkout, where one text of the package is replaced."""
+    with tempfile.TemporaryDirectory() as folder:
+        for name in ("mppca_jax", "tests", "benchmarks", "examples"):
+            shutil.copytree(ROOT / name, Path(folder, name))
+        shutil.copy(ROOT / "pyproject.toml", folder)
+        path = Path(folder, "mppca_jax", file)
+        if path.read_text().count(right) != 1:
+            raise ValueError(f"{file} does not hold {right!r} exactly once.")
+        path.write_text(path.read_text().replace(right, wrong))
+        yield Path(folder)
+
+
+def save(file_name, name, figures):
+    """Put these figures into a file of results, which other processes may be adding to."""
+    with open(__file__) as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        path = RESULTS / file_name
+        saved = json.loads(path.read_text()) if path.exists() else {}
+        with atomic_write(path) as file:
+            text = json.dumps(
+                saved | {name: _experiment.rounded(figures)}, indent=1, sort_keys=True
+            )
+            file.write(text.encode() + b"\n")

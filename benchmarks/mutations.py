@@ -3,13 +3,10 @@
 Each line below is broken in a copy of the checkout, and the named tests must then fail.
 """
 
-import shutil
 import subprocess
 import sys
-import tempfile
-from pathlib import Path
 
-from .common import ROOT
+from .common import edited_checkout
 
 SUMS, LEARNING = "methods/test_sums.py", "methods/adaptive/test_learning.py"
 PHASES, POLICY = "methods/adaptive/test_phases.py", "methods/adaptive/test_policy.py"
@@ -40,14 +37,7 @@ MUTATIONS = [
 
 
 def is_noticed(file, right, wrong, tests):
-    with tempfile.TemporaryDirectory() as folder:
-        for name in ("mppca_jax", "tests", "benchmarks"):
-            shutil.copytree(ROOT / name, Path(folder, name))
-        shutil.copy(ROOT / "pyproject.toml", folder)
-        path = Path(folder, "mppca_jax", file)
-        if path.read_text().count(right) != 1:
-            raise ValueError(f"{file} does not hold {right!r} exactly once.")
-        path.write_text(path.read_text().replace(right, wrong))
+    with edited_checkout(file, right, wrong) as folder:
         command = [sys.executable, "-m", "pytest", "-x", "-m", "not slow", f"tests/{tests}"]
         return subprocess.run(command, cwd=folder, capture_output=True).returncode == 1
 

@@ -1,10 +1,14 @@
-"""Write docs/benchmarks.md and docs/comparison.md from the results: python -m benchmarks.pages"""
+"""Write the figures in the manual from the results: python -m benchmarks.pages"""
 
 import json
 import math
+import re
 from pathlib import Path
 
 import jinja2
+
+from .ablation import PARTS
+from .calibration import ROWS
 
 HERE = Path(__file__).parent
 
@@ -70,6 +74,10 @@ def pages():
         "accuracy": [
             case for group in groups for case in read(f"accuracy_{group}").get("cases", [])
         ],
+        "calibration": read("calibration"),
+        "calibration_rows": ROWS,
+        "ablation": read("ablation"),
+        "ablation_parts": PARTS,
         "modes": cases(*(f"accuracy_modes_{way}" for way in ways)),
         "awkward": cases("accuracy_awkward"),
         "costly": {
@@ -86,10 +94,15 @@ def pages():
         **{name: on_one_version(name) for name in ("scale", "startup", "to_accuracy")},
         "environment": read("accuracy_small")["environment"],
     }
-    return {
+    written = {
         name: templates.get_template(f"{name}.jinja").render(values)
-        for name in ("benchmarks.md", "comparison.md")
+        for name in ("benchmarks.md", "comparison.md", "ablation.md")
     }
+    # This table lies within a page that is written by hand.
+    method = (HERE.parent / "docs" / "method.md").read_text(encoding="utf-8")
+    before, _, after = re.split("<!-- /?ablation -->\n", method)
+    table = f"<!-- ablation -->\n{written.pop('ablation.md')}<!-- /ablation -->\n"
+    return written | {"method.md": before + table + after}
 
 
 if __name__ == "__main__":
