@@ -1,10 +1,11 @@
 """Checks of arguments, with errors that name the argument and the remedy."""
 
+import contextlib
 import inspect
 import numbers
-import os
+import threading
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -12,6 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import get_opaque_trace_state
 from jaxtyping import PRNGKeyArray
+
+from ._machine import count_cores as count_cores, host_memory
 
 
 def is_traced(tree: Any) -> bool:
@@ -36,6 +39,29 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("mppca_jax", "equinox"):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, category, stacklevel=level)
+
+
+class _OnlyIn(type):
+    """The type of a category that takes in every warning of one thread, and none of the others."""
+
+    thread: int
+
+    def __subclasscheck__(cls, _: type) -> bool:
+        return cls.thread == threading.get_ident()
+
+
+@contextlib.contextmanager
+def without_warnings() -> Iterator[None]:
+    """In this thread. `catch_warnings` in two at once can leave all warnings off for good."""
+    category = _OnlyIn("Ignored", (Warning,), {"thread": threading.get_ident()})
+    filters: Any = warnings.filters
+    filters.insert(0, entry := ("ignore", None, category, None, 0))
+    try:
+        yield
+    finally:
+        category.thread = 0  # another thread may have copied the filters
+        with contextlib.suppress(ValueError):
+            filters.remove(entry)
 
 
 def count(name: str, value: Any, minimum: int = 1) -> int:
@@ -79,19 +105,10 @@ def random_key(key: Any) -> PRNGKeyArray:
     raise TypeError(f"key must be a JAX random key, such as jax.random.key(0); got {key!r}.")
 
 
-def count_cores() -> int:
-    """Those that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def memory_limit() -> int:
     """The bytes of memory on one device."""
     statistics = jax.local_devices()[0].memory_stats() or {}
-    if "bytes_limit" in statistics:
-        return statistics["bytes_limit"]
-    if hasattr(os, "sysconf"):
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    return 16 * 2**30
+    return statistics.get("bytes_limit") or host_memory()
 
 
 def fits_in_memory(num_bytes: float, remedy: str) -> None:

@@ -1,10 +1,10 @@
 """The progress display, for a terminal or a notebook."""
 
-import warnings
 from typing import Any
 
 import jax.numpy as jnp
 
+from .._checks import without_warnings
 from ._job import Job
 from ._steps import Carry
 
@@ -22,8 +22,7 @@ class Display:
 
     def show(self, evaluations: Any, level: Any, threshold: Any, estimate: Any) -> None:
         if self._bar is None:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # without widgets, a notebook gets the text bar
+            with without_warnings():  # without widgets, a notebook gets the text bar
                 from tqdm.auto import tqdm
             layout = "{desc} |{bar}| {n:,}/{total:,} evaluations [{elapsed}]"
             self._bar = tqdm(total=self.total, bar_format=layout)
