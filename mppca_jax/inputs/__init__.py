@@ -15,11 +15,13 @@ from ._fields import Expansion as Expansion
 from ._inputs import (
     as_inputs as as_inputs,
     continuous_marginals as continuous_marginals,
+    discrete_edges as discrete_edges,
     each as each,
     exact_values as exact_values,
     functions_of as functions_of,
     on_device as on_device,
     with_functions as with_functions,
+    with_unique_factors as with_unique_factors,
 )
 from ._marginals import (
     Continuous as Continuous,

@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 import inspect
 import math
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -14,6 +13,7 @@ import numpy as np
 import scipy
 from jaxtyping import Array
 
+from .. import _checks
 from . import _scipy
 from ._categories import Category, labelled
 from ._marginals import Normal
@@ -34,8 +34,7 @@ class Law:
 
     def __call__(self, z: np.ndarray, parents: Sequence[Any]) -> np.ndarray:
         """The quantiles at `z`."""
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore")
+        with _checks.without_warnings(), np.errstate(all="ignore"):
             distribution = self.function(*parents)
             lower, upper = _scipy.quantile_functions(distribution)
 

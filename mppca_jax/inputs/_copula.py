@@ -57,7 +57,11 @@ def square_root(matrix: np.ndarray, description: str, tolerance: float = 1e-6) -
     Args:
         tolerance: the error in each entry, which may explain an eigenvalue below 0.
     """
-    values, vectors = np.linalg.eigh(matrix)
+    from threadpoolctl import threadpool_limits
+
+    # Equal eigenvalues leave their vectors open, and the choice would vary with BLAS's threads.
+    with threadpool_limits(1, "blas"):
+        values, vectors = np.linalg.eigh(matrix)
     if values[0] < -tolerance * np.sqrt(len(matrix)):
         raise ValueError(
             f"{description} is not positive definite: its least eigenvalue is {values[0]:.3g}. "

@@ -14,10 +14,11 @@ from .. import _checks
 from .._names import Layout, labels
 from .._numerics import matmul
 from ..compilation import in_float64
-from . import _copula, _openturns, _ranges, _scipy
+from . import _copula, _openturns, _ranges, _rosenblatt, _scipy
 from ._categories import labelled
 from ._conditional import Conditioning
 from ._entries import entries_of
+from ._fields import Expansion
 from ._marginals import Custom, Discrete, Normal
 from ._named import Derived, Named, named
 
@@ -122,9 +123,15 @@ def _joined(
 def _of_openturns(joint: Any) -> tuple[Any, Any, Layout]:
     """Tables where the copula is Gaussian, and otherwise its own conditional quantiles."""
     names = _openturns.names_of(joint)
-    if (matrix := _openturns.gaussian_correlation(joint)) is None:
-        return _openturns.Rosenblatt.of(joint), None, tuple((name, ()) for name in names)
     marginals = {name: joint.getMarginal(index) for index, name in enumerate(names)}
+    if (matrix := _openturns.gaussian_correlation(joint)) is not None and len(names) > 1:
+        factor = _copula.cholesky(matrix, "Its copula's correlation")
+        if not _rosenblatt.agrees(
+            joint, lambda z: _rosenblatt.with_marginals(marginals.values(), z @ factor.T)
+        ):
+            matrix = None
+    if matrix is None:
+        return _rosenblatt.Rosenblatt.of(joint), None, tuple((name, ()) for name in names)
     random = [not _openturns.is_constant(marginal) for marginal in marginals.values()]
     matrix = matrix[np.ix_(random, random)]
     independent = np.count_nonzero(matrix) == len(matrix)
@@ -158,6 +165,20 @@ def functions_of(inputs: Inputs) -> list[Any]:
 
 def with_functions(inputs: Inputs, functions: Sequence[Any]) -> Inputs:
     return eqx.tree_at(functions_of, inputs, list(functions)) if functions else inputs
+
+
+def with_unique_factors(inputs: Inputs) -> Inputs:
+    """For comparing: with F F^T in place of each factor F, which LAPACK may choose in many ways."""
+
+    def factors(inputs: Inputs) -> list[Any]:
+        fields = [step.modes for step in steps_of(inputs) if isinstance(step, Expansion)]
+        return fields + [inputs.cholesky] * (inputs.cholesky is not None)
+
+    def product(factor: Any) -> np.ndarray:
+        factor = np.asarray(factor, float)
+        return factor @ (factor.T @ np.cos(np.arange(len(factor))[:, None] ** 2 + np.arange(8)))
+
+    return eqx.tree_at(factors, inputs, replace_fn=product) if factors(inputs) else inputs
 
 
 def on_device(inputs: Inputs) -> Inputs:
@@ -208,6 +229,17 @@ def continuous_marginals(inputs: Inputs, z: np.ndarray) -> dict[int, np.ndarray]
     blocks, values = inputs.transform.blocks, marginals_at(inputs.transform, z)
     kept = [columns for block, columns in blocks if not isinstance(block, Discrete | Normal)]
     return {index: values[:, index] for index in sorted(int(i) for each in kept for i in each)}
+
+
+def discrete_edges(inputs: Inputs) -> dict[int, np.ndarray]:
+    """By its position, the normal scores at which each discrete input steps."""
+    blocks = inputs.transform.blocks if isinstance(inputs.transform, Named) else ()
+    return {
+        int(column): np.asarray(block.edges[row], float)
+        for block, columns in blocks
+        if isinstance(block, Discrete)
+        for row, column in zip(block.rows, columns, strict=True)
+    }
 
 
 def _copula_for(named: Named, matrix: np.ndarray, kind: str, names: list[str]) -> np.ndarray:

@@ -1,35 +1,44 @@
 """OpenTURNS' distributions, read through their own methods so that nothing here imports it."""
 
-import dataclasses
 from typing import Any
 
 import numpy as np
 import scipy
-from jaxtyping import Array, Float
 
 from . import _masses, _quantiles
-from ._on_host import on_host
-
-# Its conditional quantiles take probabilities, which have no digits left beyond this z.
-_LIMIT = 7.6
 
 
 def is_distribution(value: Any) -> bool:
     return hasattr(value, "computeQuantile") and hasattr(value, "getCopula")
 
 
+def _atoms(distribution: Any) -> list[float]:
+    """Those of a mixture that is partly discrete, such as no rain on most days."""
+    own = implementation(distribution)
+    if own.getClassName() != "Mixture" or own.isDiscrete():
+        return []
+    return [
+        atom
+        for part in own.getDistributionCollection()
+        for atom in (np.ravel(part.getSupport()).tolist() if part.isDiscrete() else _atoms(part))
+    ]
+
+
 class _AsSciPy:
     """The methods that `_quantiles.tabulate` calls."""
 
     def __init__(self, distribution: Any) -> None:
-        self._own = distribution
+        self._own, self._atoms = distribution, _atoms(distribution)
 
     def _quantiles(self, tails: np.ndarray, upper: bool) -> np.ndarray:
         try:
             values = self._own.computeQuantile(np.ravel(tails).tolist(), upper)
         except TypeError as error:  # how it reports any fault
             raise ValueError(error) from None
-        return np.reshape(values, np.shape(tails))
+        values = np.reshape(values, np.shape(tails))
+        for atom in self._atoms:  # its root finder only comes near them
+            values = np.where(np.isclose(values, atom, 1e-10, 1e-10), atom, values)
+        return values
 
     def ppf(self, tails: np.ndarray) -> np.ndarray:
         return self._quantiles(tails, False)
@@ -41,6 +50,8 @@ class _AsSciPy:
         return self._own.computeQuantile(0.5)[0]
 
     def logpdf(self, x: np.ndarray) -> np.ndarray:
+        if not self._own.isContinuous():
+            return np.full(x.shape, np.nan)
         known = np.isfinite(x)
         values = self._own.computeLogPDF(np.where(known, x, self.median()).reshape(-1, 1))
         return np.where(known, np.maximum(np.reshape(values, x.shape), -1e4), np.nan)
@@ -51,6 +62,19 @@ class _AsSciPy:
             span.getLowerBound()[0] if span.getFiniteLowerBound()[0] else -np.inf,
             span.getUpperBound()[0] if span.getFiniteUpperBound()[0] else np.inf,
         )
+
+
+def implementation(distribution: Any) -> Any:
+    return getattr(distribution, "getImplementation", lambda: distribution)()
+
+
+def quantiles(distribution: Any, z: np.ndarray) -> np.ndarray:
+    """Of one variable, at these normal scores."""
+    own, tails = _AsSciPy(distribution), scipy.special.ndtr(-np.abs(z))
+    values = np.empty(len(z))
+    for side, function in ((z < 0, own.ppf), (z >= 0, own.isf)):
+        values[side] = function(tails[side]) if side.any() else ()
+    return values
 
 
 def is_constant(distribution: Any) -> bool:
@@ -81,38 +105,7 @@ def gaussian_correlation(joint: Any) -> np.ndarray | None:
     size = joint.getDimension()
     if size == 1 or joint.hasIndependentCopula():
         return np.eye(size)
-    copula = joint.getCopula()
-    own = copula.getImplementation() if hasattr(copula, "getImplementation") else copula
-    if own.getClassName() == "MinCopula":  # whose conditional quantiles are wrong in 1.28
+    own = implementation(copula := joint.getCopula())
+    if own.getClassName() == "MinCopula":
         return np.ones((size, size))
     return np.array(copula.getShapeMatrix()) if own.getClassName() == "NormalCopula" else None
-
-
-class _Held:
-    """Keeps a checkpoint's description from looking into the object."""
-
-    def __init__(self, joint: Any) -> None:
-        self.joint = joint
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Rosenblatt:
-    """Each variable's quantile given those before it, on the host."""
-
-    held: _Held
-    fingerprint: np.ndarray  # some values, by which a checkpoint knows the distribution
-
-    @classmethod
-    def of(cls, joint: Any) -> "Rosenblatt":
-        size, held = joint.getDimension(), _Held(type(joint)(joint))
-        z = np.sin(np.arange(1, 4 * size + 1)).reshape(4, size)
-        return cls(held, cls(held, z).of_rows(z))
-
-    def of_rows(self, z: np.ndarray) -> np.ndarray:
-        quantile = self.held.joint.computeSequentialConditionalQuantile
-        return np.array(
-            [quantile(q) for q in scipy.special.ndtr(np.clip(z, -_LIMIT, _LIMIT)).tolist()]
-        )
-
-    def __call__(self, z: Float[Array, " dim"]) -> Float[Array, " dim"]:
-        return on_host(self.of_rows, len(z), tuple(range(len(z))), z)

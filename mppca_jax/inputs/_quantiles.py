@@ -102,7 +102,10 @@ def _repair_tails(half: np.ndarray, z: np.ndarray, log_density: Any, unbounded: 
     drop = np.abs(np.diff(integrand, axis=0))
     pieces = np.maximum(integrand[1:], integrand[:-1]) + np.log(scipy.special.exprel(-drop))
     log_tail = np.logaddexp.accumulate(pieces[::-1], axis=0)[::-1]
-    for column in np.flatnonzero(wrong.any(axis=0)):
+    # The density is no guide unless it has the tail's mass. An angle's repeats for ever.
+    with np.errstate(all="ignore"):
+        excess = log_tail[0] + np.log(10 * scale * t[1]) - scipy.special.log_ndtr(-z[first])
+    for column in np.flatnonzero(wrong.any(axis=0) & (np.abs(excess) < 1)):
         wanted = scipy.special.log_ndtr(-z[first[column] :])
         fall = log_tail[0, column] - log_tail[:, column]
         half[first[column] :, column] = np.interp(wanted[0] - wanted, fall, x[:-1, column])

@@ -1,10 +1,11 @@
 """Tell SciPy's distributions apart and call them, old style or new."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 import scipy
+
+from .. import _checks
 
 
 def is_unfrozen(value: Any) -> bool:
@@ -42,7 +43,6 @@ def shape_of(distribution: Any) -> tuple[int, ...]:
 def on_columns(function: Any, columns: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """Apply a distribution's method to an (n, 1) or (n, size) array, giving (n, size)."""
     arguments = np.broadcast_to(columns, (len(columns), int(np.prod(shape))))
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
+    with _checks.without_warnings(), np.errstate(all="ignore"):
         values = function(arguments.reshape(len(columns), *shape))
     return np.asarray(values, float).reshape(arguments.shape)
