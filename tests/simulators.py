@@ -11,6 +11,13 @@ def plane(x):
     return 2.5 - x[0]
 
 
+LIMIT = 2.5
+
+
+def limited(x):
+    return LIMIT - x[0]
+
+
 def raises(x):
     if x[1] > 2.2:
         raise RuntimeError("<mesh> did not converge")

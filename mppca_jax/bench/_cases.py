@@ -11,13 +11,12 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
 import scipy.stats
 
 from .. import methods, problems
 from ..driver import make_job, wants_surrogate
-from ..evaluation import BlackBox, Program, blackbox, count_margins, external
-from ..inputs import Inputs, as_inputs, by_moments, exact_values
+from ..evaluation import BlackBox, Program, blackbox, count_margins, external, for_inputs
+from ..inputs import Inputs, as_inputs, by_moments
 from ..methods import Think
 from ..storage import describe
 from ._config import Config, ConfigError, Limits, MethodTable, ProblemTable, nearest
@@ -222,9 +221,7 @@ def _program(table: ProblemTable, read: Any, inputs: Inputs, folder: Path) -> Bl
         options["executor"] = functools.partial(ThreadPoolExecutor, table.workers)
     with contextlib.chdir(folder):
         box = external(table.command or "", templates, read, **options)
-    sample = jax.tree.map(lambda leaf: leaf[0], exact_values(inputs, np.zeros((1, inputs.dim))))
-    assert isinstance(box.function, Program)
-    box.function.filled(sample)  # a placeholder that fits no input is a fault of the config
+    for_inputs(box, inputs)  # a placeholder that fits no input is a fault of the config
     return box
 
 

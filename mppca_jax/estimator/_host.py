@@ -6,7 +6,7 @@ from typing import Any
 
 from .._result import Result
 from ..driver import CallLog, Display, Job, Stepper, run_of
-from ..evaluation import BlackBox, SimulatorDownError, Workers
+from ..evaluation import BlackBox, SimulatorDownError, Workers, for_inputs
 from ..storage import describe, open_checkpoint
 from ._sources import FromBlackBox, FromJax
 
@@ -16,11 +16,12 @@ def run_from_python(
 ) -> Result:
     """Run a black box, or else the `compilable` form of a JAX cost."""
     is_box = isinstance(cost, BlackBox)
+    cost = for_inputs(cost, job.inputs) if is_box else cost
     job, function = (job, cost.function) if is_box else (job.for_cost(compilable), cost)
     with contextlib.ExitStack() as stack:
-        checkpoint = None if path is None else stack.enter_context(open_checkpoint(path))
+        checkpoint = None if path is None else stack.enter_context(open_checkpoint(path, function))
         workers = stack.enter_context(Workers(cost)) if is_box else None
-        stepper = checkpoint and checkpoint.resume(job, function)
+        stepper = checkpoint and checkpoint.resume(job)
         if stepper is None:
             if workers:
                 job = job.remade(job.method, workers.pool.workers)

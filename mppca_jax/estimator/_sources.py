@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..driver import CallLog, Stepper
-from ..evaluation import Compiled, Finished, Workers, assembled, width_of
+from ..evaluation import Compiled, Finished, MoreMarginsError, Workers, assembled, width_of
 from ..inputs import exact_values, on_device
 from ..storage import Checkpoint
 
@@ -57,6 +57,20 @@ class FromBlackBox:
         workers.num_retries = stepper.log.num_retries
 
     def take_batch(self) -> None:
+        try:
+            self._take_batch()
+        except MoreMarginsError:
+            if self._stepper.num_evaluations:
+                raise
+            # The first runs had set the margins. They are made again, and now count as failed.
+            log = self._stepper.log
+            self._workers.num_retries += len(log.finished) + 1
+            log.finished, log.errors, log.checks, self._workers.sound = {}, (), (), None
+            if self._checkpoint:
+                self._checkpoint.save(self._stepper)
+            self.take_batch()
+
+    def _take_batch(self) -> None:
         stepper, log = self._stepper, self._stepper.log
         values, x, spent = stepper.values(), np.asarray(stepper.samples()), stepper.num_evaluations
         width = stepper.job.plan.num_margins if spent else None

@@ -2,7 +2,7 @@
 
 from ._blackbox import BlackBox, blackbox
 from ._compiled import Compiled
-from ._external import Program, external
+from ._external import Program, external, for_inputs
 from ._margins import CostError, assembled, host_margins, same_names, width_of
 from ._precision import NUM_SAMPLES, fail_in_float64, require_precision, underflows
 from ._snapshot import Snapshot, as_it_is_now, inputs_as_they_are
@@ -18,7 +18,7 @@ from ._traced import (
     sharded,
     slopes,
 )
-from ._workers import Finished, SimulatorDownError, Workers, down
+from ._workers import Finished, MoreMarginsError, SimulatorDownError, Workers, down
 
 __all__ = [
     "NUM_SAMPLES",
@@ -26,6 +26,7 @@ __all__ = [
     "Compiled",
     "CostError",
     "Finished",
+    "MoreMarginsError",
     "Program",
     "SimulatorDownError",
     "Snapshot",
@@ -41,6 +42,7 @@ __all__ = [
     "external",
     "fail_in_float64",
     "flat_mesh",
+    "for_inputs",
     "host_margins",
     "inputs_as_they_are",
     "inspect",

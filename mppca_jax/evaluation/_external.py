@@ -2,30 +2,34 @@
 
 import contextlib
 import dataclasses
+import errno
 import hashlib
 import math
 import os
-import shlex
 import shutil
 import subprocess
 import tempfile
-from collections.abc import Callable, Sequence
+import time
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 from .. import _checks
+from ..inputs import Inputs, exact_values
 from . import _processes
 from ._blackbox import BlackBox, blackbox
 from ._margins import CostError, SetupError, host_margins
-from ._pools import TimedOutError
-from ._templates import Template
+from ._model_files import LOG, AnyPath, ModelFiles
+from ._templates import by_name
 
-LOG = "output.log"
 _TAIL_BYTES, _TAIL_LINES = 1000, 10
-_SHELL_WORDS = {"|", "||", "&&", ">", ">>", "<", "2>", "2>&1"}
-_Path = str | os.PathLike
+# Formats are tried on so many samples, and on each of so many inputs at a score that rare failures
+# reach.
+_TYPICAL, _MOST_AXES, _FAR = 128, 256, 5.0
+_BUSY_TRIES, _BUSY_SECONDS = 100, 0.02
 
 
 class ProgramError(Exception):
@@ -33,12 +37,12 @@ class ProgramError(Exception):
 
 
 class _Setting:
-    """What may change before a checkpoint is resumed, and so stays out of its description."""
+    """What stays out of a checkpoint's description. `counts` is as in `Template.filled`."""
 
     def __init__(
-        self, arguments: list[Template], files: list[Template], folder: Path, timeout: float
+        self, model: ModelFiles, folder: Path, timeout: float, counts: Mapping[str, Any] | None
     ) -> None:
-        self.arguments, self.files, self.folder, self.timeout = arguments, files, folder, timeout
+        self.model, self.folder, self.timeout, self.counts = model, folder, timeout, counts
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,25 +56,23 @@ class Program:
     @property
     def texts(self) -> tuple[str, ...]:
         """The arguments and the templates, unfilled."""
-        return tuple(item.text for item in (*self.setting.arguments[1:], *self.setting.files))
-
-    def filled(self, sample: Any) -> tuple[list[str], list[bytes]]:
-        """The command, and each file's content."""
-        command = [argument.filled(sample) for argument in self.setting.arguments]
-        return command, [file.encoded(sample) for file in self.setting.files]
+        return tuple(item.text for item in self.setting.model.templates[1:])
 
     def __call__(self, sample: Any) -> Any:
-        setting, (command, contents) = self.setting, self.filled(sample)
+        setting, model = self.setting, self.setting.model
+        command = [argument.filled(sample, setting.counts) for argument in model.arguments]
+        contents = [file.encoded(sample, setting.counts) for file in model.files]
         # Named after its inputs, so that a sample that is tried again leaves one folder.
         digest = hashlib.sha256(b"".join([repr(command).encode(), *contents])).hexdigest()
         kept = setting.folder / f"failed-{digest[:12]}"
         setting.folder.mkdir(parents=True, exist_ok=True)
         folder = Path(tempfile.mkdtemp(prefix="run-", dir=setting.folder))
         try:
-            for file, content in zip(setting.files, contents, strict=True):
-                (folder / file.name).write_bytes(content)
+            model.write(folder, contents)
+            if model.runs_a_copy:
+                command[0] = str(folder / command[0])
             margins = self._margins(command, folder, sample)
-        except (ProgramError, TimedOutError, SetupError) as error:
+        except (ProgramError, _processes.TimedOutError, SetupError) as error:
             shutil.rmtree(kept, ignore_errors=True)
             with contextlib.suppress(OSError):
                 folder = folder.rename(kept)
@@ -90,6 +92,8 @@ class Program:
             value = self.read(folder, sample)
         except Exception as error:
             raise ProgramError(f"Reading the output raised {error!r}.") from error
+        if isinstance(value, Mapping | list) and not jax.tree.leaves(value):
+            raise ProgramError("The output held no margin.")
         try:
             (margins,), layout = host_margins([value], 1)
         except CostError as error:
@@ -99,31 +103,56 @@ class Program:
         return value if layout else margins
 
 
+def for_inputs(box: BlackBox, inputs: Inputs) -> BlackBox:
+    """An external program with its templates checked against these inputs, or any box as it is."""
+    if not isinstance(program := box.function, Program):
+        return box
+    rng, setting = np.random.default_rng(0), program.setting
+    axes = np.zeros((min(inputs.dim, _MOST_AXES), inputs.dim))
+    axes[np.arange(len(axes)), rng.permutation(inputs.dim)[: len(axes)]] = _FAR
+    x = np.r_[rng.standard_normal((_TYPICAL, inputs.dim)), axes, -axes]
+    values = by_name(exact_values(inputs, x))
+    typical = {name: rows[:_TYPICAL] for name, rows in values.items()}
+    for template in setting.model.templates:
+        template.check_formats(typical, values)
+    with np.errstate(invalid="ignore"):
+        counts = {
+            name: np.all(rows % 1 == 0, axis=0) & (np.ptp(rows, axis=0) > 0)
+            for name, rows in values.items()
+            if rows.dtype.kind == "f" and np.abs(rows).max(initial=0) < 2**31
+        }
+    setting = _Setting(setting.model, setting.folder, setting.timeout, counts)
+    return dataclasses.replace(box, function=dataclasses.replace(program, setting=setting))
+
+
 def _run(command: list[str], folder: Path, timeout: float) -> int:
     # The program must read and write numbers with a point. LC_ALL would overrule that.
-    environment = {**os.environ, "LC_NUMERIC": "C"}
+    mark = _processes.new_mark()
+    environment = {**os.environ, "LC_NUMERIC": "C", "PWD": str(folder), mark: "1"}
     if everything := environment.pop("LC_ALL", None):
         environment["LANG"] = everything
     with (folder / LOG).open("wb") as log:
-        try:
-            process = subprocess.Popen(
-                command,
-                cwd=folder,
-                env=environment,
-                stdin=subprocess.DEVNULL,
-                stdout=log,
-                stderr=log,
-            )
-        except OSError as error:
-            raise ProgramError(f"{command[0]} could not be started: {error.strerror}.") from None
+        process = _started(command, cwd=folder, env=environment, stdout=log, stderr=log)
     try:
         return process.wait(timeout)
     except subprocess.TimeoutExpired:
-        raise TimedOutError(f"{Path(command[0]).name} timed out after {timeout:g} s.") from None
+        ending = f"{Path(command[0]).name} timed out after {timeout:g} s."
+        raise _processes.TimedOutError(ending) from None
     finally:
         if process.returncode is None:
-            _processes.kill_tree(process.pid)
+            _processes.kill_tree(process.pid, mark)
             process.wait()
+
+
+def _started(command: list[str], tries: int = _BUSY_TRIES, **options: Any) -> subprocess.Popen:
+    try:
+        return subprocess.Popen(command, stdin=subprocess.DEVNULL, **options)
+    except OSError as error:
+        # Another thread's child holds a script that we have just written, until it has started.
+        if error.errno != errno.ETXTBSY or not tries:
+            raise ProgramError(f"{command[0]} could not be started: {error.strerror}.") from None
+    time.sleep(_BUSY_SECONDS)
+    return _started(command, tries - 1, **options)
 
 
 def _tail(log: Path) -> str:
@@ -135,12 +164,12 @@ def _tail(log: Path) -> str:
 
 
 def external(
-    command: str | Sequence[_Path],
-    templates: _Path | Sequence[_Path],
+    command: str | Sequence[AnyPath],
+    templates: AnyPath | Sequence[AnyPath],
     read: Callable[[Path, Any], Any],
     *,
     timeout: float = 3600,
-    folder: _Path = "runs",
+    folder: AnyPath = "runs",
     executor: Any = None,
     retries: int = 2,
 ) -> BlackBox:
@@ -148,9 +177,9 @@ def external(
 
     Args:
         command: the program and its arguments, which may hold placeholders. No shell is used.
-        templates: files to copy into each run's folder, with placeholders filled in: `{{load}}`,
-            `{{wind[3]}}`, or `{{x[0]}}` for inputs without names. Values have all their digits,
-            unless a format follows, as in `{{load:.12e}}`.
+        templates: files, or the model's folder, to copy into each run's folder with placeholders
+            filled in: `{{load}}`, `{{wind[3]}}`, or `{{x[0]}}` for inputs without names. Values
+            have all their digits, unless a format follows, as in `{{load:.12e}}`.
         read: `read(folder, sample)` gives the margin or margins from the run's folder, where
             `output.log` has what the program printed.
         timeout: the seconds after which the program is killed, with the processes that it started.
@@ -160,42 +189,8 @@ def external(
     """
     if not callable(read):
         raise TypeError(f"read must be a function of a folder and a sample; got {read!r}.")
-    words = _words(command, must_exist=executor is None)
-    arguments = [Template("the command", word) for word in words]
-    files = _files([templates] if isinstance(templates, _Path) else templates)
-    if not sum(template.count() for template in (*arguments, *files)):
-        raise SetupError(
-            "Neither the command nor a template has a placeholder such as {{load}}, so every run "
-            "would be the same."
-        )
-    limit = _checks.between("timeout", timeout, 0, math.inf)
-    names = Path(words[0]).name, *(file.name for file in files)
-    program = Program(names, read, _Setting(arguments, files, Path(folder).absolute(), limit))
+    limit, runs = _checks.between("timeout", timeout, 0, math.inf), Path(folder).absolute()
+    paths = [templates] if isinstance(templates, AnyPath) else templates
+    model = ModelFiles(command, paths, runs, local=executor is None)
+    program = Program(model.names, read, _Setting(model, runs, limit, None))
     return blackbox(program, executor=executor, retries=retries)
-
-
-def _words(command: str | Sequence[_Path], must_exist: bool) -> list[str]:
-    """With the program's full path, since it runs in another folder. A cluster may find its own."""
-    if isinstance(command, str):
-        command = shlex.split(command.replace("\\", "\\\\") if os.name == "nt" else command)
-    if not (
-        isinstance(command, Sequence) and command and all(isinstance(w, _Path) for w in command)
-    ):
-        raise TypeError(f"command must be a list of strings, the program first; got {command!r}.")
-    program, *rest = (str(os.fspath(word)) for word in command)
-    for word in _SHELL_WORDS.intersection(rest):
-        raise ValueError(
-            f"The command has {word!r}, but runs without a shell. What it prints goes to {LOG}; "
-            "put anything else into a script."
-        )
-    if (found := shutil.which(program)) is None and must_exist:
-        raise FileNotFoundError(f"The program {program!r} is not on the PATH, or not executable.")
-    return [os.path.abspath(found) if found else program, *rest]
-
-
-def _files(paths: Sequence[_Path]) -> list[Template]:
-    files = [Template.read(Path(path)) for path in paths]
-    names = [LOG, *(file.name for file in files)]
-    for name in (name for name in names if names.count(name) > 1):
-        raise ValueError(f"Two files in a run's folder would be named {name!r}; rename one.")
-    return files

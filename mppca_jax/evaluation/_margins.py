@@ -1,5 +1,6 @@
 """What a cost may return."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -79,6 +80,20 @@ def same_names(known: Layout, new: Layout) -> Layout:
             f"{dict(known)} and {dict(new)}."
         )
     return known or new
+
+
+def lacking(part: Layout, whole: Layout) -> str:
+    """In words, what `part` lacks of `whole`; nothing unless it is only a part of that."""
+    own, full = ({name: math.prod(shape) for name, shape in each} for each in (part, whole))
+    if not own or any(size > full.get(name, 0) for name, size in own.items()):
+        return ""
+    return " and ".join(
+        f"the margin {name!r}"
+        if name not in own
+        else f"{size - own[name]} of {size} {name or 'margins'}"
+        for name, size in full.items()
+        if own.get(name, 0) < size
+    )
 
 
 def _matrix(costs: Any, size: int) -> np.ndarray:

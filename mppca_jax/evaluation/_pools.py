@@ -1,17 +1,16 @@
 """Where a black box's calls run: in this thread, on the user's executor, or under a time limit."""
 
-import os
 import queue
 import threading
 from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor, wait
 from typing import Any
 
+from .. import _checks
 from . import _processes
 from ._blackbox import BlackBox
-
-
-class TimedOutError(Exception):
-    """A call passed the black box's `timeout`."""
+from ._globals import Globals
+from ._margins import CostError
+from ._processes import TimedOutError
 
 
 class Pool:
@@ -49,6 +48,13 @@ def _is_dask(executor: Any) -> bool:
     return type(executor).__module__.startswith("distributed.")
 
 
+def _release(executor: Any, wait: bool = True) -> None:
+    if _is_dask(executor) and hasattr(executor, "close"):
+        executor.close()  # a client's `shutdown` would stop its cluster
+    else:
+        executor.shutdown(wait=wait)
+
+
 class _Shared(Pool):
     """The user's executor, replaced when it breaks."""
 
@@ -57,7 +63,7 @@ class _Shared(Pool):
         self._is_own = callable(box.executor)
         self._executor = executor = box.executor() if self._is_own else box.executor
         known = getattr(executor, "_max_workers", None)
-        self.workers = known or os.cpu_count() or 1
+        self.workers = known or _checks.count_cores()
         if _is_dask(executor):
             self.workers = sum(getattr(executor, "_client", executor).nthreads().values()) or 1
         # A cluster hides its latency behind a queue, and may grow by its length.
@@ -65,6 +71,8 @@ class _Shared(Pool):
         self.shares_faults = self.capacity > 1
         if _processes.is_pool(executor):
             self._take(_processes.able_to_run(box.function, executor, self.workers))
+            if _processes.initializer_of(executor)[0] is None:
+                Globals(box.function, own_processes=True).warn_if_stale_in(self._executor)
         self._has_factory = callable(box.executor) and self._executor is executor
 
     def _take(self, executor: Any) -> None:
@@ -94,10 +102,8 @@ class _Shared(Pool):
             return
         if abruptly and _processes.is_pool(self._executor):
             _processes.kill(self._executor)
-        elif _is_dask(self._executor) and hasattr(self._executor, "close"):
-            self._executor.close()  # a client's `shutdown` would stop its cluster
         else:
-            self._executor.shutdown(wait=not abruptly)
+            _release(self._executor, wait=not abruptly)
 
 
 class _Timed(Pool):
@@ -108,7 +114,7 @@ class _Timed(Pool):
         model: Any = box.executor() if callable(box.executor) else box.executor
         self._model = model
         if callable(box.executor):
-            model.shutdown()
+            _release(model)
         if not (isinstance(model, ThreadPoolExecutor | None) or _processes.is_pool(model)):
             raise ValueError(
                 f"timeout cannot end a call on a {type(model).__name__}. Use a thread or process "
@@ -116,15 +122,24 @@ class _Timed(Pool):
             )
         self.workers = self.capacity = getattr(model, "_max_workers", 1)
         self._threads, self._idle = ThreadPoolExecutor(self.workers), queue.SimpleQueue()
-        self._started, self._lock, self._closed = set(), threading.Lock(), False
-        self._idle.put(self._start())
+        self._started, self._lock, self._closed = {}, threading.Lock(), False
+        self._globals = Globals(box.function, own_processes=_processes.is_pool(model))
+        self._initializer = _processes.initializer_of(model)
+        self._idle.put(first := self._start())
+        for name in () if self._initializer[0] else self._globals.lacking_in(first):
+            self.close(abruptly=True)
+            raise CostError(
+                f"With a timeout the cost runs in other processes, and its global {name} cannot be "
+                "sent there. Set it when its module is imported, or inside the cost."
+            )
 
     def _start(self) -> Any:
         """A process that has loaded the function, so that no call is timed for that."""
-        pool = _processes.able_to_run(self._box.function, _processes.like(self._model, 1), 1)
+        mark = _processes.new_mark()
+        pool = _processes.like(self._model, 1, self._globals.start(mark, *self._initializer), mark)
+        pool = _processes.able_to_run(self._box.function, pool, 1)
         with self._lock:
-            self._model = pool
-            self._started.add(pool)
+            self._model, self._started[pool] = pool, mark
             if self._closed:
                 _processes.kill(pool)
         return pool
@@ -140,8 +155,7 @@ class _Timed(Pool):
             self._idle.put(pool)
         else:
             with self._lock:
-                self._started.discard(pool)
-                _processes.kill(pool)
+                _processes.kill(pool, self._started.pop(pool))
         if not finished:
             raise TimedOutError(f"the call timed out after {self._box.timeout:g} s")
         return future.result()
@@ -152,6 +166,6 @@ class _Timed(Pool):
     def close(self, abruptly: bool) -> None:
         with self._lock:
             self._closed = True
-            for pool in self._started:
-                _processes.kill(pool) if abruptly else pool.shutdown()
+            for pool, mark in self._started.items():
+                _processes.kill(pool, mark) if abruptly else pool.shutdown()
         self._threads.shutdown(wait=not abruptly)

@@ -4,12 +4,18 @@ Neither kind shows its settings or its processes, so this file alone reads their
 """
 
 import contextlib
+import os
 import pickle
+import secrets
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 from ._margins import CostError
+
+
+class TimedOutError(Exception):
+    """A call passed its `timeout`."""
 
 
 def is_pool(executor: Any) -> bool:
@@ -20,20 +26,41 @@ def _is_loky(executor: Any) -> bool:
     return "loky" in type(executor).__module__.split(".")  # joblib has a copy of its own
 
 
-def like(model: Any, workers: int) -> Any:
-    """A new pool with the settings of `model`. It is loky's unless that is the standard kind."""
+def initializer_of(executor: Any) -> tuple[Any, tuple]:
+    """What each of its workers runs first, or None; and the arguments."""
+    if hasattr(executor, "_create_worker_context"):  # a thread pool since Python 3.14
+        context = executor._create_worker_context()
+        return context.initializer, context.initargs
+    return getattr(executor, "_initializer", None), getattr(executor, "_initargs", ())
+
+
+def like(
+    model: Any, workers: int, start: tuple[Any, tuple] | None = None, mark: str | None = None
+) -> Any:
+    """A new pool with the settings of `model`. It is loky's unless that is the standard kind.
+
+    Args:
+        start: an initializer and its arguments, in place of the model's.
+        mark: a variable for the environment with which loky's workers start.
+    """
     if not isinstance(model, ProcessPoolExecutor):
-        return _loky_like(model, workers)
-    names = ("mp_context", "initializer", "initargs", "max_tasks_per_child")
-    return ProcessPoolExecutor(workers, **{name: getattr(model, f"_{name}") for name in names})
+        return _loky_like(model, workers, start, mark)
+    context, most = (getattr(model, name) for name in ("_mp_context", "_max_tasks_per_child"))
+    start = start or initializer_of(model)
+    return ProcessPoolExecutor(workers, context, *start, max_tasks_per_child=most)
 
 
-def _loky_like(model: Any, workers: int) -> Any:
+def _loky_like(
+    model: Any, workers: int, start: tuple[Any, tuple] | None = None, mark: str | None = None
+) -> Any:
     import loky
 
-    names = ("initializer", "initargs", *(("timeout", "env") if _is_loky(model) else ()))
-    settings = {name: getattr(model, f"_{name}") for name in names if hasattr(model, f"_{name}")}
-    return loky.ProcessPoolExecutor(workers, **settings)
+    initializer, arguments = start or initializer_of(model)
+    timeout, own = (model._timeout, model._env) if _is_loky(model) else (None, None)
+    environment = (own or {}) | ({mark: "1"} if mark else {})
+    return loky.ProcessPoolExecutor(
+        workers, timeout=timeout, initializer=initializer, initargs=arguments, env=environment
+    )
 
 
 def able_to_run(function: Callable[..., Any], pool: Any, workers: int) -> Any:
@@ -56,18 +83,34 @@ def able_to_run(function: Callable[..., Any], pool: Any, workers: int) -> Any:
     return pool
 
 
-def kill(pool: Any) -> None:
+def new_mark() -> str:
+    """The name of an environment variable, which a process hands down to all that it starts."""
+    return f"MPPCA_JAX_CALL_{secrets.token_hex(8).upper()}"
+
+
+def kill(pool: Any, mark: str | None = None) -> None:
     """End a pool's workers and every process that they started."""
     for pid in list(pool._processes or ()):
-        kill_tree(pid)
+        kill_tree(pid, mark)
     pool.shutdown(wait=False)
 
 
-def kill_tree(pid: int) -> None:
+def kill_tree(pid: int, mark: str | None = None) -> None:
+    """With its descendants. One whose parent has exited is known only by the `mark`."""
     import psutil
 
+    doomed = []
     with contextlib.suppress(psutil.Error):
-        parent = psutil.Process(pid)
-        for process in [parent, *parent.children(recursive=True)]:
-            with contextlib.suppress(psutil.Error):
-                process.kill()
+        doomed = [parent := psutil.Process(pid), *parent.children(recursive=True)]
+    born = psutil.Process().create_time()
+    for process in psutil.process_iter() if mark else ():
+        with contextlib.suppress(psutil.Error, OSError):
+            if (
+                process.pid != os.getpid()
+                and process.create_time() >= born
+                and mark in process.environ()
+            ):
+                doomed += process, *process.children(recursive=True)
+    for process in doomed:
+        with contextlib.suppress(psutil.Error):
+            process.kill()

@@ -18,6 +18,7 @@ import numpy as np
 from .. import _checks
 
 _DEPTH = 12
+_PLAIN = bool | int | float | complex | str | bytes | np.generic | None
 _LIBRARIES = (
     str(Path(__file__).parents[1]),
     *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),
@@ -26,30 +27,68 @@ _LIBRARIES = (
 
 def within_reach(root: Any) -> dict[str, str]:
     """A mark for each value, by the path that leads to it. Installed libraries are not entered."""
-    found: dict[str, str] = {}
+    found, reaches_code = {}, False
+    for path, value, _ in _visited(root):
+        if _is_users_function(value):
+            found[path], reaches_code = str(hash(value.__code__)), True
+        elif (mark := _mark(value)) is not None:
+            found[path] = mark
+    return found if reaches_code else {}
+
+
+def globals_within_reach(root: Any) -> dict[tuple[str, tuple[str, ...], str], Any]:
+    """What the user's code reads from its modules and classes: by module, class and name."""
+    found = {}
+    for _, value, names in _visited(root):
+        if _is_users_function(value):
+            module, path, held = value.__globals__.get("__name__"), (), value.__globals__
+            names = _names(value.__code__, "LOAD_GLOBAL")
+        elif inspect.ismodule(value) and _is_users(value.__name__):
+            module, path, held = value.__name__, (), vars(value)
+        elif inspect.isclass(value) and _is_users(value.__module__):
+            module, path, held = value.__module__, tuple(value.__qualname__.split(".")), vars(value)
+            names = [n for n in held if n[0] != "_" and not hasattr(held[n], "__get__")]
+        else:
+            continue
+        for name in held.keys() & set(names):
+            defined = inspect.ismodule(held[name]) or getattr(held[name], "__name__", None) == name
+            if not (defined or name.startswith("__")):
+                found[module, path, name] = held[name]
+    return found
+
+
+def _visited(root: Any) -> Iterator[tuple[str, Any, frozenset[str]]]:
+    """Each value with its path, and the names in the function that reads it."""
     seen: dict[int, Any] = {}
 
-    def visit(value: Any, path: str, names: frozenset[str], depth: int) -> None:
-        if (mark := _mark(value)) is not None:
-            found[path] = mark
+    def visit(value: Any, path: str, names: frozenset[str], depth: int) -> Iterator[Any]:
+        if _is_data(value):
+            yield path, value, names
         elif depth and (id(value) not in seen or inspect.ismodule(value)):
             seen[id(value)] = value
-            if inspect.isfunction(value) and _is_users(value.__module__):
-                found[path], names = str(hash(value.__code__)), frozenset(_names(value.__code__))
+            names = frozenset(_names(value.__code__)) if _is_users_function(value) else names
+            yield path, value, names
             for name, part in _parts(value, names):
-                visit(part, f"{path}/{name}", names, depth - 1)
+                yield from visit(part, f"{path}/{name}", names, depth - 1)
 
-    visit(root, "", frozenset(), _DEPTH)
-    return (
-        found
-        if any(inspect.isfunction(v) and _is_users(v.__module__) for v in seen.values())
-        else {}
-    )
+    return visit(root, "", frozenset(), _DEPTH)
+
+
+def _is_users_function(value: Any) -> bool:
+    return inspect.isfunction(value) and _is_users(value.__module__)
+
+
+def _is_data(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return all(map(_is_data, value))
+    return isinstance(value, _PLAIN | np.ndarray | jax.Array)
 
 
 def _mark(value: Any) -> str | None:
     """For data, a text that changes with it."""
-    if isinstance(value, bool | int | float | complex | str | bytes | np.generic | None):
+    if not _is_data(value):
+        return None
+    if isinstance(value, _PLAIN):
         return repr(value)
     if isinstance(value, jax.Array) and (
         _checks.is_traced(value) or value.is_deleted() or not value.is_fully_addressable
@@ -59,10 +98,7 @@ def _mark(value: Any) -> str | None:
         if jax.numpy.issubdtype(value.dtype, jax.dtypes.prng_key):
             return repr(value)
         return f"{value.shape}{hashlib.sha256(np.asarray(value).tobytes()).hexdigest()}"
-    if isinstance(value, list | tuple):
-        marks = [_mark(item) for item in value]
-        return None if None in marks else repr(marks)
-    return None
+    return repr([_mark(item) for item in value])
 
 
 def _parts(value: Any, names: frozenset[str]) -> list[tuple[Any, Any]]:
@@ -85,7 +121,7 @@ def _parts(value: Any, names: frozenset[str]) -> list[tuple[Any, Any]]:
             for name, member in own.items()
             if name == "__call__" or not name.startswith("__")
         ]
-    if inspect.isfunction(value) and _is_users(value.__module__):
+    if _is_users_function(value):
         used, read = {}, set(_names(value.__code__, "LOAD_GLOBAL"))
         for name, cell in zip(value.__code__.co_freevars, value.__closure__ or (), strict=True):
             with contextlib.suppress(ValueError):  # not assigned yet
@@ -93,6 +129,8 @@ def _parts(value: Any, names: frozenset[str]) -> list[tuple[Any, Any]]:
         shared = [
             (name, value.__globals__[name]) for name in sorted(read & value.__globals__.keys())
         ]
+        imported = set(_names(value.__code__, "IMPORT_NAME")) & sys.modules.keys()
+        shared += [(name, sys.modules[name]) for name in sorted(imported)]
         return [*used.items(), *shared, ("defaults", (value.__defaults__, value.__kwdefaults__))]
     links = ("__func__", "__self__", "__wrapped__")
     parts = [(link, getattr(value, link)) for link in links if link in dir(value)]

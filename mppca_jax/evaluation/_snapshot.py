@@ -4,17 +4,17 @@
 `estimate` again never asked for `jit`, and would get the old system's probability.
 """
 
+import functools
 import hashlib
 import re
 import weakref
-from collections import deque
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Literal, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from .. import _checks
 from ..inputs import Inputs, Law, Named, each, functions_of, on_device, with_functions
@@ -23,8 +23,12 @@ from ._margins import CostError
 from ._reach import within_reach
 from ._traced import many_samples
 
-# The marks of the latest functions that were seen to trace the same twice.
-_steady: deque[str] = deque(maxlen=256)
+# JAX traces an inner `jit`, or the body of a `scan`, once for each value of this context. So it is
+# set to a digest of all that the function can read.
+_reach = jax.make_user_context()
+# The marks of the latest functions that were seen to trace the same twice, each with that digest.
+_steady: dict[str, str] = {}
+_MOST_MARKS = 256
 # For a class of pytree, the values that tracing it changes: logs, not settings.
 _logs: weakref.WeakKeyDictionary[type, set[str]] = weakref.WeakKeyDictionary()
 
@@ -58,10 +62,15 @@ class Snapshot(eqx.Module):
 
     @property
     def batch(self) -> Any:
-        return getattr(self.function, "batch", None)
+        batch = getattr(self.function, "batch", None)
+        return functools.partial(self._called, batch) if callable(batch) else batch
 
     def __call__(self, value: Any) -> Any:
-        return self.function(value)
+        return self._called(self.function, value)
+
+    def _called(self, function: Any, value: Any) -> Any:
+        with _reach(_steady.get(self.mark or "", self.mark)):
+            return function(value)
 
 
 def as_it_is_now(cost: Any, inputs: Inputs) -> Snapshot:
@@ -103,16 +112,24 @@ def _snapshot(function: Any, trace: Callable[[], ClosedJaxpr], name: str) -> Sna
     held, before = function if is_tree else _ByIdentity(function), {}
     if is_tree:
         before = _settings(function)
-        if not before or _digest(before) in _steady:
+        if not before:
+            return Snapshot(held, None)
+        if _digest(before) in _steady:
             return Snapshot(held, _digest(before))
+    reach = _digest(before if is_tree else within_reach(function))
+
+    def traced() -> ClosedJaxpr:
+        with _reach(reach):
+            return trace()
+
     try:
-        program = trace()
+        program = traced()
     except Exception:  # the run traces it again, and explains the fault
         return Snapshot(held, _digest(before))
     numbers = _digest(*_numbers(program))
     tracers = [id(constant) for constant in program.consts if _checks.is_traced(constant)]
     mark = _digest(re.sub(r"0x[0-9a-f]+", "", str(program)), numbers, tracers)
-    if mark not in _steady and _digest(*_numbers(trace())) != numbers:
+    if mark not in _steady and _digest(*_numbers(traced())) != numbers:
         raise CostError(
             f"{name} computes something else each time that it is traced, as it does if it draws "
             "from NumPy's or Python's generator. JAX would freeze one draw for all samples. Make "
@@ -122,8 +139,9 @@ def _snapshot(function: Any, trace: Callable[[], ClosedJaxpr], name: str) -> Sna
         changed = dict(before.items() ^ _settings(function).items())
         _logs.setdefault(type(function), set()).update(changed)
         mark = _digest(_settings(function))
-    if mark not in _steady:
-        _steady.append(mark)
+    _steady.setdefault(mark, reach)
+    for oldest in list(_steady)[:-_MOST_MARKS]:
+        _steady.pop(oldest, None)
     return Snapshot(held, mark)
 
 
@@ -150,8 +168,11 @@ def _numbers(program: Any) -> Iterator[bytes]:
         yield data
     for eqn in live:
         yield repr(eqn.params.get("start_indices")).encode()
-        for inner in jaxprs_in_params(eqn.params):
-            yield from _numbers(inner)
+        # `jaxprs_in_params` would drop the constants that an inner `jit` closes over.
+        for held in eqn.params.values():
+            for inner in held if isinstance(held, tuple) else (held,):
+                if isinstance(inner, ClosedJaxpr | Jaxpr):
+                    yield from _numbers(inner)
 
 
 def _digest(*parts: Any) -> str:

@@ -16,8 +16,10 @@ import numpy as np
 
 from .._names import Layout
 from ._blackbox import BlackBox
-from ._margins import CostError, SetupError, host_margins, same_names
-from ._pools import Pool, TimedOutError, pool_for
+from ._external import Program, ProgramError
+from ._margins import CostError, SetupError, host_margins, lacking, same_names
+from ._pools import Pool, pool_for
+from ._processes import TimedOutError
 
 # Failures in a row, beyond the calls under way, after which the simulator is put to the test.
 _STREAK, _LONGEST_STREAK = 8, 64
@@ -35,6 +37,10 @@ class SimulatorDownError(RuntimeError):
     """
 
     run: Any = None
+
+
+class MoreMarginsError(CostError):
+    """A program gave margins that its earlier runs lacked, so those were failed runs."""
 
 
 class Finished(NamedTuple):
@@ -70,6 +76,7 @@ class Workers:
         self.sound: Any = None  # a batch of one sample that worked
         self.num_failed_first = 0  # the samples that raised before any worked
         self.layout: Layout = ()
+        self._fullest: Layout = ()  # of a program, also if its margins have no names
         self._pool: Pool | None = None
 
     def __enter__(self) -> Self:
@@ -100,6 +107,14 @@ class Workers:
             return error
         try:
             margins, layout = host_margins(value if self.box.batched else [value], size)
+            if isinstance(self.box.function, Program):
+                own, before = layout or (("", margins.shape[1:]),), self._fullest
+                if missing := lacking(own, before):
+                    return ProgramError(f"The output lacks {missing}.")
+                self._fullest = own
+                if missing := lacking(before, own):
+                    self.layout = layout
+                    raise MoreMarginsError(f"All of the program's first runs lacked {missing}.")
             self.layout = same_names(self.layout, layout)
             return margins
         except Exception as error:

@@ -2,8 +2,9 @@
 
 import contextlib
 import hashlib
+import json
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +14,8 @@ import numpy as np
 
 from .._files import remove_partial_writes
 from ..driver import Job, Run, Stepper, run_of, stepper_of
-from ..evaluation import Finished, down
-from ..inputs import Inputs, exact_values, functions_of, with_functions
+from ..evaluation import Finished, Program, down
+from ..inputs import Inputs, exact_values, functions_of, with_functions, with_unique_factors
 from ..methods import CrossEntropy
 from ._description import describe
 from ._files import load, save
@@ -27,10 +28,16 @@ _REPEATS, _NOISE_FACTOR = 3, 10
 class Checkpoint:
     """A file that is written once for each batch, and a journal of the calls since."""
 
-    def __init__(self, path: Path, journal: Journal) -> None:
-        self.path, self._journal = path, journal
+    def __init__(self, path: Path, journal: Journal, cost: Any) -> None:
+        self.path, self._journal, self._cost = path, journal, cost
 
-    def resume(self, job: Job, cost: Any) -> Stepper | None:
+    @property
+    def _files(self) -> Mapping[str, str]:
+        """The digests of an external program's files. They follow the cost's own description."""
+        is_program = isinstance(self._cost, Program)
+        return self._cost.setting.model.digests(but=self.path) if is_program else {}
+
+    def resume(self, job: Job) -> Stepper | None:
         """The run saved here, with the calls of the journal; or None if there is none."""
         remove_partial_writes(self.path)
         if not self.path.exists():
@@ -47,7 +54,8 @@ class Checkpoint:
             # It has gone on to sampling, or it began before format version 3.
             job = job.remade(CrossEntropy())
         # A run that stopped without a checkpoint has only its stored samples to go by.
-        described = log.cost_description == describe((cost, saved.inputs))
+        description, _, files = log.cost_description.partition(" ")
+        described = description == describe((self._cost, saved.inputs))
         described |= not log.cost_description and bool(log.checks)
         same = {
             "method": eqx.tree_equal(saved.method, job.method),
@@ -65,6 +73,11 @@ class Checkpoint:
                 if int(finished.rows[0]) not in log.finished:
                     log.add(x, *finished)
                     log.num_retries = num_retries
+        # Until a run has worked there is nothing to mix up, and the files may be mended.
+        now = self._files
+        for name, digest in json.loads(files).items() if files and log.checks else ():
+            if now.get(name) != digest:
+                raise self._refusal(f"model: {name} has changed")
         return stepper
 
     def require_same_costs(
@@ -97,6 +110,9 @@ class Checkpoint:
         )
 
     def save(self, stepper: Stepper) -> None:
+        description = stepper.log.cost_description.partition(" ")[0]
+        if description and (files := self._files):
+            stepper.log.cost_description = f"{description} {json.dumps(files)}"
         save(self.path, run_of(stepper))
         self._journal.clear()
 
@@ -105,10 +121,10 @@ class Checkpoint:
 
 
 @contextlib.contextmanager
-def open_checkpoint(path: str | os.PathLike) -> Iterator[Checkpoint]:
+def open_checkpoint(path: str | os.PathLike, cost: Any) -> Iterator[Checkpoint]:
     target = Path(os.path.realpath(path))
     with journal_of(target) as journal:
-        yield Checkpoint(target, journal)
+        yield Checkpoint(target, journal, cost)
 
 
 def _name_of(batch: np.ndarray) -> str:
@@ -120,7 +136,7 @@ def _agree(saved: Inputs, given: Inputs) -> bool:
     if saved.variables != given.variables:
         return False
     bare = [with_functions(inputs, [0] * len(functions_of(inputs))) for inputs in (saved, given)]
-    tolerance, allowed = 1e-7, 0.0
+    bare, tolerance, allowed = list(map(with_unique_factors, bare)), 1e-7, 0.0
     if any(isinstance(leaf, jax.Array) and leaf.dtype.kind == "i" for leaf in _tables(bare[0])):
         # Version 1 kept other tables, in the run's float type, so only their values compare.
         x = np.random.default_rng(0).standard_normal((64, saved.dim))

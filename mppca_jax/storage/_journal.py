@@ -5,7 +5,7 @@ import contextlib
 import json
 import os
 import sys
-import time
+import threading
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
@@ -18,15 +18,26 @@ from ..evaluation import Finished
 
 # A line is safe from a killed process at once, and from a power cut within this many seconds.
 _SYNC_SECONDS = 1.0
-# The system's lock keeps out other processes only.
-_held: dict[Path, object] = {}
+# The journals that this process holds, also where the file system has no locks.
+_held: dict[Path, list[BinaryIO]] = {}
+
+
+def _let_go() -> None:
+    """A forked worker shares the lock, and would keep it after the run was killed."""
+    for file in (file for files in _held.values() for file in files if not file.closed):
+        with open(os.devnull, "wb") as nothing:
+            os.dup2(nothing.fileno(), file.fileno(), inheritable=False)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_let_go)
 
 
 class Journal:
     """Lines of a checksum and JSON. One that a kill cut short is passed over."""
 
     def __init__(self, file: BinaryIO) -> None:
-        self._file, self._synced = file, time.monotonic()
+        self._file, self._timer, self._lock = file, None, threading.Lock()
 
     def append(self, batch: str, finished: Finished, num_retries: int) -> None:
         margins = base64.b64encode(finished.margins.astype("<f8").tobytes()).decode()
@@ -35,9 +46,17 @@ class Journal:
         ).encode()
         self._file.write(b"\n%08x%s" % (zlib.crc32(line), line))
         self._file.flush()
-        if time.monotonic() - self._synced > _SYNC_SECONDS:
-            os.fsync(self._file.fileno())
-            self._synced = time.monotonic()
+        with self._lock:
+            if self._timer is None:  # the next call may be hours away
+                self._timer = threading.Timer(_SYNC_SECONDS, self.sync)
+                self._timer.start()
+
+    def sync(self) -> None:
+        with self._lock:
+            if self._timer:
+                self._timer.cancel()
+                self._timer = None
+                os.fsync(self._file.fileno())
 
     def read(self, batch: str) -> Iterator[tuple[Finished, int]]:
         """The calls of this batch, each with the run's count of retries."""
@@ -56,7 +75,7 @@ class Journal:
 @contextlib.contextmanager
 def journal_of(checkpoint: Path) -> Iterator[Journal]:
     """The journal, held by this run alone, and removed afterwards if it is empty."""
-    path, claim = checkpoint.with_name(f"{checkpoint.name}.calls"), object()
+    path, claim = checkpoint.with_name(f"{checkpoint.name}.calls"), []
     busy = ValueError(
         f"The checkpoint {checkpoint} is in use by another run. Give each its own path."
     )
@@ -68,9 +87,12 @@ def journal_of(checkpoint: Path) -> Iterator[Journal]:
             if not _lock(file, path):
                 raise busy
             sync_folder(path.parent)
+            claim.append(file)
+            journal = Journal(file)
             try:
-                yield Journal(file)
+                yield journal
             finally:
+                journal.sync()
                 if file.seek(0, os.SEEK_END) == 0:
                     with contextlib.suppress(OSError):  # Windows removes no open file
                         path.unlink()
@@ -79,7 +101,7 @@ def journal_of(checkpoint: Path) -> Iterator[Journal]:
 
 
 def _lock(file: BinaryIO, path: Path) -> bool:
-    """Take a lock that ends with this process, and that no forked worker inherits."""
+    """Take a lock that ends with this file. `lockf`'s would end when any reader closed it."""
     try:
         if sys.platform == "win32":
             import msvcrt
@@ -89,7 +111,7 @@ def _lock(file: BinaryIO, path: Path) -> bool:
         else:
             import fcntl
 
-            fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
         return os.path.samestat(os.fstat(file.fileno()), path.stat())
     except (BlockingIOError, PermissionError, FileNotFoundError):
         return False

@@ -74,6 +74,10 @@ def test_dask_cluster(raised, tmp_path):
         logged = functools.partial(simulators.counted, tmp_path / "equal", np.sum)
         inputs = mj.Inputs([stats.bernoulli(0.5)] * 2)
         quietly(mj.estimate, mj.blackbox(logged, executor=client.get_executor()), inputs, **PLAIN)
+        own = functools.partial(distributed.Client, cluster.scheduler_address)
+        with pytest.raises(ValueError, match="timeout cannot end a call"):
+            mj.estimate(mj.blackbox(np.sum, executor=own, timeout=1), 2, **PLAIN)
+        assert client.submit(abs, -1).result(timeout=30) == 1
     assert (tmp_path / "equal").stat().st_size == 192
     assert_same_answer(result, raised)
     assert result.errors == raised.errors
@@ -263,3 +267,12 @@ def test_probability_with_nans_safe_is_not_guessed(raised):
 def test_black_box_under_jit_is_refused():
     with pytest.raises(ValueError, match="outside jit"):
         jax.jit(lambda: mj.estimate(mj.blackbox(simulators.plane), 2, **PLAIN))()
+
+
+@pytest.mark.slow
+def test_workers_under_a_timeout_see_a_global_that_was_set_after_import(monkeypatch):
+    monkeypatch.setattr(simulators, "LIMIT", 0.5)
+    box = mj.blackbox(simulators.limited, timeout=60)
+    assert_holds(mj.estimate(box, 2, **PLAIN), norm.sf(0.5))
+    with process_pool() as pool, pytest.warns(UserWarning, match="tests.simulators.LIMIT"):
+        quietly(mj.estimate, mj.blackbox(simulators.limited, executor=pool), 2, **PLAIN)

@@ -129,3 +129,32 @@ def test_sweep_of_new_lambdas_holds_a_bounded_number_of_programs():
 
     full = maps_after(np.linspace(0, 1, 40))
     assert maps_after(np.linspace(1.1, 2, 40)) < full + 40
+
+
+WEIGHTS = np.ones(1, np.float32)
+
+
+@jax.jit
+def weighted(u):
+    return jnp.sum(WEIGHTS * u)
+
+
+def scanned(total, u):
+    return total + WEIGHTS[0] * u, None
+
+
+class Inner(eqx.Module):
+    def __call__(self, u):
+        return 2 - weighted(u)
+
+
+@pytest.mark.parametrize(
+    "cost",
+    [lambda u: 2 - weighted(u), lambda u: 2 - jax.lax.scan(scanned, 0 * u[0], u)[0], Inner()],
+    ids=["jit", "scan", "module"],
+)
+def test_an_inner_function_that_jax_has_traced_sees_a_changed_array(cost, monkeypatch):
+    cost(jnp.ones(1))
+    for weight in (2, 1, 2):
+        monkeypatch.setattr(sys.modules[__name__], "WEIGHTS", np.full(1, weight, np.float32))
+        assert_holds(mj.estimate(cost, 1, **PLAIN), norm.sf(2 / weight))

@@ -3,6 +3,7 @@
 import collections
 import dataclasses
 import signal
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -12,6 +13,8 @@ import pytest
 from scipy import stats
 
 import mppca_jax as mj
+from mppca_jax.evaluation import Finished
+from mppca_jax.storage._journal import journal_of
 from tests import simulators
 from tests.helpers import OPTIONS, PLAIN, Plane, assert_same_answer, finish, quietly, start_python
 
@@ -86,6 +89,7 @@ with pytest.raises(ValueError, match="in use"), journal_of(Path({str(path)!r})):
     def cost(x):
         with pytest.raises(ValueError, match="in use by another run"):
             mj.estimate(Plane(1.0), 2, checkpoint=path, **PLAIN)
+        path.with_name("run.npz.calls").read_bytes()  # closing a reader must not end the lock
         finish(start_python("-c", script))
         raise simulators.Interrupted
 
@@ -234,3 +238,30 @@ def test_named_tuples_survive_a_resume(path):
     assert 15 < len(result.errors) < 50
     assert all(pair.load >= 1 and "ZeroDivision" in error for pair, error in result.errors)
     assert isinstance(result.sample_failures(jax.random.key(0), 2), Pair)
+
+
+def test_a_field_resumes_whichever_eigenvectors_are_chosen(path, monkeypatch):
+    def run(length):
+        grid = np.indices((3, 3)).reshape(2, -1).T
+        inputs = mj.Inputs({"soil": mj.inputs.field(grid, lambda d: np.exp(-d / length))})
+        return mj.estimate(mj.blackbox(lambda x: x["soil"][0]), inputs, checkpoint=path, **PLAIN)
+
+    def turned(matrix, plain=np.linalg.eigh):
+        values, vectors = plain(matrix)
+        first = np.argmin(np.diff(values))  # a square has pairs of equal ones
+        vectors[:, first : first + 2] @= np.array([[0.6, -0.8], [0.8, 0.6]])
+        return values, vectors
+
+    first = run(2)
+    monkeypatch.setattr(np.linalg, "eigh", turned)
+    assert run(2).probability == first.probability
+    with pytest.raises(ValueError, match="cost or inputs"):
+        run(2.001)
+
+
+def test_the_journal_is_synced_while_the_next_call_runs(path, monkeypatch):
+    synced = threading.Event()
+    with journal_of(path) as journal:
+        monkeypatch.setattr("os.fsync", lambda _: synced.set())
+        journal.append("batch", Finished(np.arange(1), np.ones((1, 1)), None), 0)
+        assert synced.wait(10)
