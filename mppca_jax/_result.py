@@ -19,12 +19,15 @@ from .methods import ROUTES, Failures, History, Predicted
 from .proposals import Model
 
 _LEAST_FAILURES = 10
+# Margins of exactly 0 are mentioned from this share of the failures, and warned of from this
+# probability.
+_NOTABLE_TIES, _COMMON_TIES = 0.05, 0.01
 # More margins than this in one array are taken for a series, such as one over time.
 FEW_MARGINS = 16
 
 
 class UnreliableEstimateWarning(UserWarning):
-    """A run ended with a status other than OK, or met NaN costs."""
+    """A run ended with a status other than OK, or met NaN costs, or many margins of exactly 0."""
 
 
 class Result(eqx.Module):
@@ -121,6 +124,11 @@ class Result(eqx.Module):
             message += " No failure was found."
         if self.status == Status.ROUNDING:
             message += self._rounding()
+        if self._tied_share >= _NOTABLE_TIES:
+            message += (
+                f" About {self._tied_share:.0%} of the failures have a margin of exactly 0, which "
+                "counts as failure. If those runs are safe, add a small number to the margin."
+            )
         if int(self.num_nan):
             with np.printoptions(threshold=12, precision=5, linewidth=200):
                 example = jax.tree.map(
@@ -136,6 +144,28 @@ class Result(eqx.Module):
                 f" {len(self.errors)} samples raised an error, the first being {self.errors[0][1]}"
             )
         return message
+
+    @property
+    def _tied_share(self) -> float:
+        """Of the probability, by the last batch that failed. A surrogate's samples count alike."""
+        if self.history is None:
+            return 0.0
+        length = int(self.history.length)
+        costs, log_weights = (
+            np.asarray(table, float)[:length]
+            for table in (self.history.costs, self.history.log_weights)
+        )
+        for row in np.flatnonzero(np.any((costs <= 0) & (log_weights > -np.inf), axis=1))[-1:]:
+            failed = np.where(costs[row] <= 0, log_weights[row], -np.inf)
+            return float(np.average(costs[row] == 0, weights=np.exp(failed - failed.max())))
+        return 0.0
+
+    @property
+    def _deserves_a_warning(self) -> bool:
+        """Ties that are rare are a discrete margin's failures. Common ones are more often safe."""
+        ties = self._tied_share
+        common = ties >= _NOTABLE_TIES and ties * float(self.probability) >= _COMMON_TIES
+        return bool(int(self.status_code) or int(self.num_nan) or common)
 
     def _rounding(self) -> str:
         if self._saturated < 0:

@@ -3,71 +3,111 @@
 import numpy as np
 from scipy import optimize
 
-from ..evaluation import BlackBox, Workers, assembled
+from ..evaluation import Workers, assembled
 from ..inputs import Inputs, exact_values
+from ._cutting_planes import Cells
 
 _MAX_STEPS = 25
+# The first of these steps is taken at which noise turns the gradient by less than this angle.
+_STEPS, _ANGLE = (0.01, 0.03, 0.1, 0.3, 1.0), 0.02
+# No margin that is known less well than this, in standard deviations, has a design point.
+_COARSEST = 0.1
+# Where the noise is probed, in steps. Even spacing could fall in line with the printed digits.
+_PROBES = np.array([0, -2.3, -1.1, 0.7, 1.6, 2.9])
 
 
 class _NoValueError(Exception):
     """The simulator gave no finite margin where the search needs one."""
 
 
-class _Margin:
+class Differenced:
     """One margin in standard normal space. No point is simulated twice."""
 
-    def __init__(self, workers: Workers, inputs: Inputs, index: int, step: float) -> None:
-        self._workers, self._inputs, self._index, self._step = workers, inputs, index, step
-        self.known: dict[bytes, float] = {}
+    def __init__(self, workers: Workers, inputs: Inputs, index: int, cells: Cells) -> None:
+        self._workers, self._inputs, self._index, self._cells = workers, inputs, index, cells
+        self._known: dict[bytes, float] = {}
+        self.step, self.tolerance, self._central = _STEPS[0], 1e-3, False
+
+    @property
+    def num_evaluations(self) -> int:
+        return len(self._known) + self._workers.num_retries
 
     def values(self, x: np.ndarray) -> np.ndarray:
-        new = np.array(list({u.tobytes(): u for u in x if u.tobytes() not in self.known}.values()))
+        new = np.array(list({u.tobytes(): u for u in x if u.tobytes() not in self._known}.values()))
         if len(new):
             batch = exact_values(self._inputs, new)
             for rows, margins, _ in self._workers.evaluate(batch, np.arange(len(new))):
                 width = max(margins.shape[1], self._index + 1)
                 for row, value in zip(rows, assembled(list(margins), width), strict=True):
-                    self.known[new[row].tobytes()] = value[self._index]
-        return np.array([self.known[u.tobytes()] for u in x])
+                    self._known[new[row].tobytes()] = value[self._index]
+        return np.array([self._known[u.tobytes()] for u in x])
 
     def tangent(self, u: np.ndarray) -> tuple[float, np.ndarray]:
-        """The value and the forward differences, simulated as one batch."""
-        values = self.values(np.r_[u[None], u + self._step * np.eye(len(u))])
+        """The value and the differences, simulated as one batch. Discrete inputs are held."""
+        moves, scores = self._directions(len(u))
+        behind = u - self._central * self.step * moves
+        values = self.values(np.r_[u[None], u + self.step * moves, behind])
         if not np.isfinite(values).all():
+            return np.nan, np.zeros(len(u))
+        rises = np.subtract(*np.split(values[1:], 2))
+        return values[0], rises @ scores / ((1 + self._central) * self.step)
+
+    def _directions(self, dim: int) -> tuple[np.ndarray, np.ndarray]:
+        cells = self._cells
+        return (cells.other_moves, cells.other_scores) if cells.edges else (np.eye(dim),) * 2
+
+    def choose_step(self, u: np.ndarray, toward: np.ndarray) -> None:
+        """The noise is what a parabola leaves of a few values on a line through `u`."""
+        moves, scores = self._directions(len(u))
+        if not (direction := (scores @ toward) @ moves).any():
+            return
+        direction /= np.linalg.norm(direction)
+        tried = []
+        for step in _STEPS:
+            values = self.values(u + np.outer(step * _PROBES, direction))
+            if not np.isfinite(values).all():
+                break
+            curve = np.polyfit(_PROBES, values - values[0], 2)
+            noise = np.linalg.norm(np.polyval(curve, _PROBES) - values + values[0]) / 3**0.5
+            ratio = noise / abs(curve[1]) if curve[1] else np.inf
+            if ratio * len(moves) ** 0.5 < _ANGLE:
+                tried = [(0, step, ratio)]
+                break
+            # Against the rise over one step, noise shrinks as the step grows, and a kink does not.
+            tried += [(ratio * step**0.5, step, ratio)] * bool(curve[1])
+        if tried and (best := min(tried))[1] > _STEPS[0]:
+            # Wide steps are central, which keeps a bend from turning the gradient.
+            self.step, self._central = best[1], True
+            self.tolerance = min(max(self.tolerance, 3 * best[1] * best[2]), _COARSEST)
+
+
+def search(margin: Differenced, start: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
+    """By SLSQP: the last point with a gradient, its margin, and that gradient."""
+    last = start, np.nan, np.zeros(len(start))
+
+    def slope(u: np.ndarray) -> np.ndarray:
+        nonlocal last
+        value, gradient = margin.tangent(u)
+        if np.isnan(value):
             raise _NoValueError
-        return values[0], (values[1:] - values[0]) / self._step
+        last = u.copy(), value, gradient
+        return gradient
 
+    def distance(u: np.ndarray) -> float:
+        value = margin.values(u[None])[0] / scale
+        return value if np.isfinite(value) else 1e3  # the line search then steps back
 
-def search(
-    box: BlackBox, inputs: Inputs, starts: np.ndarray, index: int, step: float
-) -> tuple[np.ndarray, float, np.ndarray, int]:
-    """The last point with a gradient, its margin, that gradient, and the evaluations."""
-    with Workers(box) as workers:
-        margin = _Margin(workers, inputs, index, step)
-        # The centre of a curved mode may be safe; a typical failure is the second choice.
-        start = starts[0] if margin.values(starts[:1])[0] <= 0 else starts[1]
-        last = start, np.nan, np.zeros(len(start))
-
-        def slope(u: np.ndarray) -> np.ndarray:
-            nonlocal last
-            last = u.copy(), *margin.tangent(u)
-            return last[2]
-
-        def distance(u: np.ndarray) -> float:
-            value = margin.values(u[None])[0] / scale
-            return value if np.isfinite(value) else 1e3  # the line search then steps back
-
-        try:
-            if scale := np.linalg.norm(slope(start)):
-                found = optimize.minimize(
-                    lambda u: (u @ u / 2, u),
-                    start,
-                    jac=True,
-                    method="SLSQP",
-                    constraints={"type": "eq", "fun": distance, "jac": lambda u: slope(u) / scale},
-                    options={"maxiter": _MAX_STEPS, "ftol": 1e-3},
-                )
-                slope(found.x)
-        except _NoValueError:
-            pass
-        return *last, len(margin.known) + workers.num_retries
+    try:
+        if scale := np.linalg.norm(slope(start)):
+            found = optimize.minimize(
+                lambda u: (u @ u / 2, u),
+                start,
+                jac=True,
+                method="SLSQP",
+                constraints={"type": "eq", "fun": distance, "jac": lambda u: slope(u) / scale},
+                options={"maxiter": _MAX_STEPS, "ftol": margin.tolerance},
+            )
+            slope(found.x)
+    except _NoValueError:
+        pass
+    return last

@@ -206,6 +206,6 @@ def finish(outcome: Outcome, carry: Carry) -> Result:
 
 
 def warn_if_unreliable(result: Result) -> Result:
-    if not _checks.is_traced(result) and (int(result.status_code) or int(result.num_nan)):
+    if not _checks.is_traced(result) and result._deserves_a_warning:
         warnings.warn(result.message, UnreliableEstimateWarning, stacklevel=3)
     return result

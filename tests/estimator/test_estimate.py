@@ -263,3 +263,13 @@ def test_progress_shows_the_state(key, capfd):
     last = capfd.readouterr().err.strip().split("\r")[-1]
     assert "level 0, threshold 0, estimate 0.1" in last
     assert "8,000/8,000 evaluations" in last
+
+
+def test_margins_of_exactly_0_are_reported(key):
+    options = {"key": key, "max_evaluations": 20_000, "method": mj.MonteCarlo()}
+    with pytest.warns(
+        mj.UnreliableEstimateWarning, match="About 98% of the failures have a margin"
+    ):
+        assert mj.estimate(lambda u: jnp.where(u[0] > 2, -1.0, 0), 1, **options).probability == 1
+    assert "exactly 0" in mj.estimate(lambda u: jnp.floor(3.5 - u[0]), 1, **options).message
+    assert "exactly 0" not in mj.estimate(lambda u: 2.5 - u[0], 1, **options).message
