@@ -13,7 +13,7 @@ import numpy as np
 from jax.extend.core import Literal
 
 from .. import _checks
-from ..tracing import called, is_key, library_name, place_of, scan_parts, walk, while_parts
+from ..tracing import bare, called, is_key, library_name, place_of, scan_parts, walk, while_parts
 from ._samplers import is_sampler
 
 KEY, TRACER = 1, 2
@@ -25,13 +25,14 @@ class Site:
     """An equation that draws from the key, or that turns it into a number in an unknown way."""
 
     bit: int
-    kind: str  # "sampler", "gamma" or "unknown"
+    kind: str  # "sampler", "gamma", "unknown", or "seeded" if its key was made from a draw
     name: str
     size: int  # the numbers that it gives in a run, with each `while` counted once
     bounds: str | None  # a sampler's parameters, if they are fixed
     is_integer: bool
     key_sources: int = 0
     in_while: bool = False
+    reuses_bits: bool = False  # as under `vmap` over the bounds, with one key
 
     @property
     def varies(self) -> bool:
@@ -94,10 +95,13 @@ class Flow:
             self.touched.add(around.path)
         if around.name is None and (own := library_name(eqn)):
             around = around._replace(name=f"{own.strip('_')} at {place_of(eqn)}")
-        if (is_sampler(eqn) or name == "random_gamma") and operands[0] & KEY:
+        draws = bool(operands) and (is_sampler(eqn) or name == "random_gamma")
+        if draws and operands[0] & KEY:
             site = self._site(eqn, "gamma" if name == "random_gamma" else "sampler", around)
             site.key_sources |= operands[0]
-            return [site.bit | operands[0] & ~KEY | _union(operands[1:])]
+            return [site.bit | operands[0] & ~KEY | _union(operands[1:])] * len(eqn.outvars)
+        if draws and operands[0] & ~TRACER and _holds_keys(eqn.invars[0].aval):
+            return [self._site(eqn, "seeded", around).bit | everything] * len(eqn.outvars)
         if (inner := called(eqn)) is not None:
             return self._through(inner, operands, around)
         match name:
@@ -155,8 +159,14 @@ class Flow:
                 repr([atom.val for atom in eqn.invars[1:]]) if fixed else None,
                 library_name(eqn) == "_randint",
                 in_while=around.in_while,
+                reuses_bits=any(size < eqn.outvars[0].aval.size for size in _bits_drawn(eqn)),
             )
         return self.sites[around.path]
+
+
+def _bits_drawn(eqn: Any) -> list[int]:
+    inner = bare(called(eqn)).eqns if library_name(eqn) == "_randint" else ()
+    return [e.outvars[0].aval.size for e in inner if e.primitive.name == "random_bits"]
 
 
 def _holds_keys(aval: Any) -> bool:

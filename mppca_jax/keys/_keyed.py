@@ -105,7 +105,8 @@ def keyed(simulate: Callable[[PRNGKeyArray], Any]) -> Keyed:
         warnings.warn(
             f"These draws stay noise, in whole or in part: {'; '.join(found.noisy)}. They keep "
             "their distribution, but the search cannot steer them, and can miss a failure that "
-            "needs a rare value of one. Draw such a number by its quantile function.",
+            "needs a rare value of one. Draw such a number by its quantile function, and make its "
+            "key with split or fold_in.",
             stacklevel=2,
         )
     # Noise is seeded by the inputs, so there must be one.

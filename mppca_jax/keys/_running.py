@@ -16,12 +16,15 @@ from jax.extend.core import ClosedJaxpr
 from jaxtyping import Array, UInt32
 
 from .. import _checks
+from .._random import scrambled
 from ..tracing import bound, called, is_key, scan_parts, walk, while_parts
 from ._flow import Flow, Path
 from ._samplers import sample
 
 ROOTS = np.array([[0x9E3779B9, 0x7F4A7C15], [0xF39CC060, 0x5CEDC834]], np.uint32)
 _MOST_TURNS = 4096
+# Ends the path of bits that JAX draws and we do without.
+UNUSED = -1
 
 
 def as_key(data: Any) -> Array:
@@ -68,7 +71,8 @@ class Runner:
         if site and site.kind == "sampler":
             return sample(eqn, operands, functools.partial(self._draw, path), self._plain_integers)
         if site and site.kind == "gamma":
-            key = as_key(jax.random.key_data(operands[0]) ^ self._seed)
+            data, kind = jax.random.key_data(operands[0]), jax.random.key_impl(operands[0])
+            key = jax.random.wrap_key_data(data ^ jnp.resize(self._seed, data.shape[-1]), impl=kind)
             return bound(eqn, [key, *operands[1:]])
         if (inner := called(eqn)) is not None:
             return self.run(inner, operands, path)
@@ -78,11 +82,12 @@ class Runner:
             case "while":
                 for_test, for_body, carry = while_parts(eqn, operands)
                 test, body = eqn.params["cond_jaxpr"], eqn.params["body_jaxpr"]
-                return self._while(
+                loop = _in_step(
                     lambda carry: self.run(test, for_test + carry, (*path, 0))[0],
                     lambda carry: self.run(body, for_body + carry, (*path, 1)),
-                    carry,
+                    batched=bool(test.out_avals[0].shape),
                 )
+                return self._while(*loop, carry)
             case "cond":
                 branches = [
                     functools.partial(self.run, branch, operands[1:], (*path, index))
@@ -91,12 +96,16 @@ class Runner:
                 return self._switch(operands[0], branches)
         return self._untouched(eqn, operands)
 
-    def _draw(self, path: Path, eqn: Any, key: Array) -> Array:
+    def _draw(self, path: Path, eqn: Any, key: Array, unused: bool = False) -> Array:
         shape, width = tuple(eqn.params["shape"]), eqn.params["bit_width"]
         # One key gives unrelated bits at each width; and at each size, in JAX's older stream.
         older = not getattr(jax.config, "jax_threefry_partitionable", True)
         variant = np.array([width ^ 32, older * np.prod(shape)], np.uint32)
-        scores = self._scores(path, jax.random.key_data(key) ^ variant, shape)
+        data = jax.random.key_data(key)
+        names = data[..., :2] ^ variant
+        for start in range(2, data.shape[-1], 2):  # a longer key, such as `rbg`
+            names = scrambled(names) ^ data[..., start : start + 2]
+        scores = self._scores((*path, UNUSED) if unused else path, names, shape)
         return scores.reshape(eqn.outvars[0].aval.shape)
 
     def _scan(self, eqn: Any, operands: list[Any], path: Path) -> list[Any]:
@@ -118,6 +127,19 @@ class Runner:
 
     def _switch(self, index: Array, branches: list[Callable[[], list[Any]]]) -> list[Any]:
         return lax.switch(index, branches)
+
+
+def _in_step(test: Callable, body: Callable, batched: bool) -> tuple[Callable, Callable]:
+    """Under `vmap` a loop goes on until all have ended, and those that have keep their values."""
+
+    def turn(carry: list[Any]) -> list[Any]:
+        going = test(carry)
+        return [
+            lax.select(lax.broadcast_in_dim(going, new.shape, range(going.ndim)), new, old)
+            for new, old in zip(map(jnp.asarray, body(carry)), carry, strict=True)
+        ]
+
+    return ((lambda carry: jnp.any(test(carry))), turn) if batched else (test, body)
 
 
 class TrialRunner(Runner):

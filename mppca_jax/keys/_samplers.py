@@ -18,8 +18,8 @@ from jaxtyping import Array
 from .._random import scrambled
 from ..tracing import bound, called, library_name, primitives_of, walk
 
-# The scores of an equation `random_bits`, given its key.
-Draw = Callable[[Any, Array], Array]
+# The scores of an equation `random_bits`, given its key, and `unused` if they are only to be noted.
+Draw = Callable[..., Array]
 _LAYOUTS = ("transpose", "reshape", "broadcast_in_dim", "squeeze")
 _FARTHEST = 12.5  # beyond it a tail leaves float32
 # A tail's leading bits that survive rounding in float32, with room to spare.
@@ -78,10 +78,11 @@ def sample(eqn: Any, operands: Sequence[Any], draw: Draw, plain_integers: bool) 
         return _integers(program, operands, draw, plain_integers)
     # The modes of high precision join two uniform numbers, and rely on their coarse steps.
     smooth = primitives_of(program).isdisjoint({"unstack", "slice"})
-    ((value, z, _),) = _Pass(draw, smooth).run(program, list(map(_Value, operands)))
+    # Under differentiation it has further results.
+    (value, z, _), *rest = _Pass(draw, smooth).run(program, list(map(_Value, operands)))
     if smooth and name in _QUANTILES and z is not None and value.dtype.itemsize >= 4:
         value = _QUANTILES[name](z).astype(value.dtype)
-    return [value]
+    return [value, *(other.value for other in rest)]
 
 
 class _Pass:
@@ -104,7 +105,7 @@ class _Pass:
             return [_Value(bits_of(z, eqn.outvars[0].aval.dtype), z)]
         results = bound(eqn, values)
         z = next((operand.score for operand in operands if operand.score is not None), None)
-        if z is None or not self._smooth:
+        if z is None or not self._smooth or len(results) != 1:
             return list(map(_Value, results))
         (result,) = results
         z = bound(eqn, [z])[0] if name in _LAYOUTS else jnp.broadcast_to(z, result.shape)
@@ -145,7 +146,7 @@ def _integers(program: Any, operands: Sequence[Any], draw: Draw, plain: bool) ->
         name, aval = eqn.primitive.name, eqn.outvars[0].aval
         if name == "random_bits":
             if not (words or plain):
-                words.append(None)
+                words.append(draw(eqn, operands[0], unused=True))
                 return [jnp.zeros(aval.shape, aval.dtype)]
             words.append(bits_of(draw(eqn, operands[0]), aval.dtype))
             return words[-1:]

@@ -9,7 +9,7 @@ import numpy as np
 
 from .. import _checks
 from ._flow import TRACER, Flow, Path, Site
-from ._running import ROOTS, TrialRunner, noise, root_for
+from ._running import ROOTS, UNUSED, TrialRunner, noise, root_for
 
 # Where keys depend on the run, a draw is an input if it is made in two of so many trial runs.
 _TRIALS = 8
@@ -45,11 +45,11 @@ def survey(program: Any, flow: Flow) -> Survey:
             "key at others. Derive all of its keys from the simulator's, or none."
         )
     seen = Counter(name for trial in trials for name in {draw.name for draw in trial})
-    plain = any(_shares_integers(trial, live) for trial in trials)
+    plain = any(_shares_integers(run, live) for run in runs)
     unfit = {
         path
         for path, site in live.items()
-        if site.kind == "gamma" or site.key_sources & TRACER or (plain and site.is_integer)
+        if site.kind != "sampler" or site.key_sources & TRACER or (plain and site.is_integer)
     }
     draws = [draw for trial in trials for draw in trial if draw.path not in unfit]
     noisy = unfit | {draw.path for draw in draws if seen[draw.name] < count}
@@ -86,7 +86,7 @@ def _trial_runs(
                 rows = np.asarray(names).reshape(-1, 2).tolist()
                 runs[-1].extend(_Draw(path, tuple(row), shape) for row in rows)
 
-            if path in live and math.prod(shape):
+            if _site_of(path) in live and math.prod(shape):
                 jax.debug.callback(note, names, ordered=True)
             return noise(names, seed, math.prod(shape))
 
@@ -101,12 +101,20 @@ def _trial_runs(
     return runs, chosen
 
 
+def _site_of(path: Path) -> Path:
+    return path[:-1] if path[-1] == UNUSED else path
+
+
 def _shares_integers(draws: list[_Draw], sites: dict[Path, Site]) -> bool:
-    """Whether a key gives integers in two ranges, which only JAX's remainders relate rightly."""
-    uses = defaultdict(list)
-    for draw in (draw for draw in draws if sites[draw.path].is_integer):
-        uses[draw.name].append(sites[draw.path].bounds or object())
-    return any(len(set(bounds)) > 1 for bounds in uses.values())
+    """Whether an integer's bits have another use, to which only JAX's remainders relate rightly."""
+    uses = defaultdict(set)
+    for draw in draws:
+        if site := sites.get(_site_of(draw.path)):
+            use = (site.bounds or object(), draw.path[-1] == UNUSED) if site.is_integer else None
+            uses[draw.name].add(use)
+    return any(site.reuses_bits for site in sites.values()) or any(
+        len(own) > 1 for own in uses.values()
+    )
 
 
 def _laid_out(draws: list[_Draw], sites: dict[Path, Site]) -> tuple[np.ndarray, np.ndarray, Any]:

@@ -283,3 +283,105 @@ def test_gymnax_environment_keeps_its_distribution():
         ours = cost.replay(np.random.default_rng(0).standard_normal((3000, cost.dim)))
         assert stats.ks_2samp(ours, jax.jit(jax.vmap(simulate))(keys)).pvalue > 0.001
     assert [shape for _, shape in cost.variables] == [(2,), (120, 1)]
+
+
+def rejected(key, bar):
+    def again(loop):
+        key, own = random.split(loop[0])
+        return key, random.normal(own)
+
+    return lax.while_loop(lambda loop: loop[1] < bar, again, (key, -9.0))[1]
+
+
+def long_key(key):
+    return random.wrap_key_data(jnp.tile(random.key_data(key), 2), impl="rbg")
+
+
+def test_one_key_under_vmap_keeps_the_relation_of_its_integers():
+    def total(key):
+        return jax.vmap(lambda n: random.randint(key, (), 0, n))(jnp.array([2, 10, 50])).sum()
+
+    with pytest.warns(UserWarning, match="randint at test_keyed.py"):
+        cost = mj.keyed(total)
+    sums = cost.replay(np.random.default_rng(0).standard_normal((COUNT, cost.dim)))
+    assert np.mean(sums > 55) == approx(0.04, abs=0.004)
+
+
+def test_a_key_made_from_a_draw_is_named_as_noise():
+    with pytest.warns(UserWarning, match=r"in part: normal at test_keyed.py:\d+\."):
+        cost = mj.keyed(as_vector(lambda k: random.normal(random.key(random.randint(k, (), 0, 9)))))
+    assert_same_distribution(cost)
+
+
+# Each takes a key and a number of order 1.
+SAMPLERS = [
+    lambda key, a: a + random.normal(key),
+    lambda key, a: random.uniform(key, maxval=2 + jnp.tanh(a)),
+    lambda key, a: random.exponential(key),
+    lambda key, a: random.bernoulli(key, jax.nn.sigmoid(a)),
+    lambda key, a: random.categorical(key, jnp.stack([a, -a, 0 * a])),
+    lambda key, a: random.randint(key, (), 0, 6),
+    lambda key, a: random.randint(key, (), 0, jnp.where(a > 0, 10, 4)),
+    lambda key, a: random.normal(random.split(key)[0]),
+    lambda key, a: random.poisson(key, 2 + jnp.tanh(a)),
+    lambda key, a: rejected(key, jnp.tanh(a)),
+    lambda key, a: random.normal(long_key(random.fold_in(key, 3))),
+    lambda key, a: random.normal(random.key(random.bits(key))),
+    lambda key, a: jax.grad(lambda b: random.uniform(key, (), minval=b, maxval=b**2 + 2))(a),
+    lambda key, a: jax.jacfwd(lambda b: random.truncated_normal(key, b, 3.0))(jnp.tanh(a)),
+    lambda key, a: jax.grad(lambda b: random.truncated_normal(key, -2.0, b))(jnp.tanh(a)),
+]
+SHIFTS = np.array([-1, 0.5], np.float32)
+CONTROLS = [
+    lambda f: f,
+    jax.jit,
+    lambda f: lambda key, a: jax.vmap(f, (None, 0))(key, a + SHIFTS),
+    lambda f: lambda key, a: jax.vmap(f)(random.split(key), a + SHIFTS),
+    lambda f: lambda key, a: lax.cond(a > 0, f, lambda key, a: -f(key, -a), key, a),
+    lambda f: lambda key, a: lax.scan(lambda a, k: (f(k, a),) * 2, a, random.split(key))[1],
+]
+
+
+def random_program(seed):
+    """Every sampler once over each five seeds, with keys that are often used again."""
+    rng = np.random.default_rng(seed)
+    chosen = np.random.default_rng(seed // 5).permutation(len(SAMPLERS))[seed % 5 :: 5]
+    parts = [(SAMPLERS[i], rng.choice(CONTROLS), rng.integers(2)) for i in chosen]
+
+    def simulate(key):
+        last, results = jnp.float32(0.3), []
+        for sampler, control, which in parts:
+            drawn = control(lambda *given, f=sampler: f(*given).astype(float))
+            results.append(drawn(random.fold_in(key, which), last))
+            last = jnp.mean(results[-1]) - 0.5
+        return results
+
+    return as_vector(simulate)
+
+
+@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.filterwarnings("ignore:These draws stay noise")
+@pytest.mark.slow
+def test_random_programs_keep_their_distribution(seed):
+    assert_same_distribution(mj.keyed(random_program(seed)))
+
+
+@pytest.mark.filterwarnings("ignore:These draws stay noise")
+@pytest.mark.slow
+def test_loops_under_vmap_and_long_keys():
+    def simulate(key):
+        first, second, third = random.split(key, 3)
+        return (
+            jax.vmap(rejected)(random.split(first), SHIFTS),
+            jax.vmap(random.poisson)(random.split(second), 2 + SHIFTS),
+            random.gamma(long_key(third), 2.0),
+        )
+
+    assert_same_distribution(mj.keyed(as_vector(simulate)))
+
+
+def test_an_rbg_key_serves_the_simulator_and_the_run():
+    with jax.default_prng_impl("rbg"):
+        cost = mj.keyed(lambda key: 2 - random.normal(random.split(key)[1]))
+        options = {"method": mj.MonteCarlo(), "max_evaluations": COUNT}
+        assert_holds(mj.estimate(cost, 1, key=random.key(0), **options), stats.norm.sf(2))
