@@ -39,6 +39,15 @@ class Node:
         return self.op == "constant" and self.payload == value
 
 
+def _folds_to(dtype: Any, node: Node) -> bool:
+    """NumPy and XLA differ on complex numbers, and on floats beyond an integer's range."""
+    if node.op != "constant" or node.dtype.kind == "c":
+        return False
+    if np.dtype(dtype).kind not in "iu" or node.dtype.kind in "biu":
+        return True
+    return np.iinfo(dtype).min <= float(node.payload) <= np.iinfo(dtype).max
+
+
 class Graph:
     """Nodes in the order of their creation, which is a valid order of evaluation."""
 
@@ -64,7 +73,7 @@ class Graph:
         self, op: str, function: Callable[..., Any], dtype: Any, *args: Node, tag: Any = None
     ) -> Node:
         """An elementwise operation, simplified where that cannot change its value."""
-        if op in _FOLDABLE and all(arg.op == "constant" for arg in args):
+        if op in _FOLDABLE and all(_folds_to(dtype, arg) for arg in args):
             with np.errstate(all="ignore"):
                 return self.constant(_FOLDABLE[op](*(arg.payload for arg in args)), dtype)
         if op == "select_n" and args[0].op == "constant":

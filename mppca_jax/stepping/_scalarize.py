@@ -52,7 +52,8 @@ class UnsuitableError(Exception):
 
 def map_nodes(function: Callable[..., Node], *arrays: Any) -> np.ndarray:
     """Apply `function` elementwise, with broadcasting, giving an array of nodes."""
-    return np.asarray(np.frompyfunc(function, len(arrays), 1)(*arrays), dtype=object)
+    with np.errstate(all="ignore"):  # a constant may overflow, as it would in XLA
+        return np.asarray(np.frompyfunc(function, len(arrays), 1)(*arrays), dtype=object)
 
 
 def scalarize(graph: Graph, closed: Any, arguments: Sequence[np.ndarray]) -> list[np.ndarray]:
@@ -105,7 +106,7 @@ def _by_rule(graph: Graph, equation: Any, operands: list[np.ndarray]) -> Any:
     if equation.primitive.multiple_results or not operands:
         return None
     first, aval = operands[0], equation.outvars[0].aval
-    if name in _ELEMENTWISE:
+    if name in _ELEMENTWISE and params.get("out_dtype") is None:
         return map_nodes(functools.partial(_elementwise, graph, equation), *operands)
     if name in _REDUCTIONS:
         combine = functools.partial(graph.apply, *_REDUCTIONS[name], aval.dtype)
@@ -129,9 +130,9 @@ def _by_rule(graph: Graph, equation: Any, operands: list[np.ndarray]) -> Any:
                 tuple(map(slice, params["start_indices"], params["limit_indices"], strides))
             ]
         case "broadcast_in_dim":
-            shape = np.ones(aval.ndim, int)
-            shape[list(params["broadcast_dimensions"])] = first.shape
-            return np.broadcast_to(first.reshape(shape), aval.shape)
+            shape, axes = np.ones(aval.ndim, int), list(params["broadcast_dimensions"])
+            shape[axes] = first.shape
+            return np.broadcast_to(first.transpose(np.argsort(axes)).reshape(shape), aval.shape)
         case "dot_general":
             return _dot(graph, equation, *operands)
         case "dynamic_slice" if all(node.op == "constant" for node in first.flat):
@@ -166,7 +167,7 @@ def _elementwise(graph: Graph, equation: Any, *args: Node) -> Node:
         angle = graph.apply("wrap", _elementary.wrapped, dtype, *args)
         return graph.apply(name, getattr(_elementary, name), dtype, angle)
     fixed = name == "pow" and args[1].op == "constant" and np.isfinite(args[1].payload)
-    if fixed and args[1].payload % 1 and dtype == np.float32:
+    if fixed and dtype == np.float32 and args[1].payload % 1:
         exponent = float(args[1].payload)
         function = functools.partial(_elementary.power, exponent)
         return graph.apply(name, function, dtype, args[0], tag=exponent)
@@ -184,9 +185,13 @@ def _dot(graph: Graph, equation: Any, left: np.ndarray, right: np.ndarray) -> An
     if rows.size * len(columns) > MAX_ELEMENTS:
         return None
 
+    times, plus = ("mul", lax.mul), ("add", lax.add)
+    if dtype == np.bool_:
+        times, plus = _REDUCTIONS["reduce_and"], _REDUCTIONS["reduce_or"]
+
     def inner(row: np.ndarray, column: np.ndarray) -> Node:
-        terms = [graph.apply("mul", lax.mul, dtype, a, b) for a, b in zip(row, column, strict=True)]
-        return functools.reduce(functools.partial(graph.apply, "add", lax.add, dtype), terms)
+        terms = [graph.apply(*times, dtype, a, b) for a, b in zip(row, column, strict=True)]
+        return functools.reduce(functools.partial(graph.apply, *plus, dtype), terms)
 
     return [inner(row, column) for row in rows for column in columns]
 
@@ -199,7 +204,7 @@ def _look_up(graph: Graph, nodes: np.ndarray, starts: list[Node], shape: tuple) 
     # A float, since only floats can be kept in memory for all the loads that share them.
     def flat_index(*starts: jax.Array) -> Any:
         return sum(
-            jnp.clip(start, 0, length - size).astype(jnp.float32) * stride
+            jnp.clip(start.astype(jnp.float32), 0, length - size) * stride
             for start, length, size, stride in zip(starts, nodes.shape, shape, strides, strict=True)
         )
 
