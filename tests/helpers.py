@@ -141,3 +141,8 @@ def assert_same_answer(result, expected):
     assert result.num_evaluations == expected.num_evaluations
     assert result.status == expected.status
     assert result.probability == approx(expected.probability, rel=1e-3)
+
+
+def unequal_branches(u):
+    """Off centre, so that no two modes tie. Rounding would decide their order."""
+    return mj.problems.Branches(len(u))(u + jnp.linspace(0.002, 0.02, len(u))).min()

@@ -11,6 +11,7 @@ if len(sys.argv) > 1:
     jax.distributed.initialize(address, 2, process, coordinator_bind_address=address)
 
 import mppca_jax as mj
+from tests.helpers import unequal_branches
 
 
 def exchanged(text):
@@ -22,9 +23,10 @@ def exchanged(text):
 
 
 mesh = jax.make_mesh((jax.device_count(),), ("devices",))
-problem = mj.problems.Scalar(mj.problems.Branches(76))
 run = jax.jit(
-    lambda: mj.estimate(problem, 76, key=jax.random.key(0), max_evaluations=24_000, mesh=mesh)
+    lambda: mj.estimate(
+        unequal_branches, 76, key=jax.random.key(0), max_evaluations=24_000, mesh=mesh
+    )
 )
 program = run.lower().compile()
 result = program()
@@ -34,7 +36,7 @@ print(
         {
             "devices": len(result.failures.x.sharding.device_set),
             "probability": float(result.probability),
-            "worst failure": float(problem.batch(failures).max()),
+            "worst failure": float(jax.vmap(unequal_branches)(failures).max()),
             "exchanged": list(exchanged(program.as_text())),
             "local samples": bool(
                 re.search(rf"f32\[{1248 // jax.device_count()},76\]", program.as_text())

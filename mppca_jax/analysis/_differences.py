@@ -53,13 +53,15 @@ class Differenced:
         return values[0], rises @ scores / ((1 + self._central) * self.step)
 
     def _directions(self, dim: int) -> tuple[np.ndarray, np.ndarray]:
-        cells = self._cells
-        return (cells.other_moves, cells.other_scores) if cells.edges else (np.eye(dim),) * 2
+        if self._cells.edges:
+            return self._cells.other_moves, self._cells.other_scores
+        return np.eye(dim), np.eye(dim)
 
     def choose_step(self, u: np.ndarray, toward: np.ndarray) -> None:
         """The noise is what a parabola leaves of a few values on a line through `u`."""
         moves, scores = self._directions(len(u))
-        if not (direction := (scores @ toward) @ moves).any():
+        direction = (scores @ toward) @ moves
+        if not direction.any() or np.isnan(self.values(u[None])[0]):
             return
         direction /= np.linalg.norm(direction)
         tried = []

@@ -2,10 +2,12 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental.buffer_callback import buffer_callback
 from jaxtyping import Array, Float
 
 from .._numerics import matmul
@@ -46,7 +48,7 @@ def _called(function: Rows, size: int, x: Array) -> Array:
     """Numbers cross as bits, since a callback's thread may round float64 to JAX's default."""
     dtype, words = np.dtype(x.dtype), x.dtype.itemsize // 4
 
-    def call(bits: Array) -> np.ndarray:
+    def call(bits: Any) -> np.ndarray:
         given = np.ascontiguousarray(bits).view(dtype)
         with np.errstate(all="ignore"):
             values = function(given.reshape(-1, given.shape[-1]).astype(float))
@@ -54,5 +56,11 @@ def _called(function: Rows, size: int, x: Array) -> Array:
                 np.ascontiguousarray(values, dtype).view(np.uint32).reshape(*given.shape[:-1], -1)
             )
 
-    like = jax.ShapeDtypeStruct((size * words,), np.uint32)
-    return jax.pure_callback(call, like, x.view(np.uint32), vmap_method="expand_dims").view(dtype)
+    def fill(_: Any, out: Any, bits: Any) -> None:
+        np.asarray(out)[...] = call(bits)
+
+    like, bits = jax.ShapeDtypeStruct((size * words,), np.uint32), x.view(np.uint32)
+    if jax.default_backend() != "cpu":
+        return jax.pure_callback(call, like, bits, vmap_method="expand_dims").view(dtype)
+    # `pure_callback` copies a large argument on another thread, and a mesh leaves it none.
+    return buffer_callback(fill, like, vmap_method="expand_dims")(bits).view(dtype)

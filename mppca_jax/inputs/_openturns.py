@@ -70,6 +70,9 @@ def implementation(distribution: Any) -> Any:
 
 def quantiles(distribution: Any, z: np.ndarray) -> np.ndarray:
     """Of one variable, at these normal scores."""
+    if distribution.isDiscrete():  # its own upper quantiles can be one value too low
+        table = _table(distribution)
+        return table.values[0, np.searchsorted(table.edges[0], z)].astype(float)
     own, tails = _AsSciPy(distribution), scipy.special.ndtr(-np.abs(z))
     values = np.empty(len(z))
     for side, function in ((z < 0, own.ppf), (z >= 0, own.isf)):
@@ -87,9 +90,15 @@ def marginal(distribution: Any) -> Any:
         raise ValueError("it is a joint distribution; give it alone, as mj.Inputs(distribution)")
     if not distribution.isDiscrete():
         return _quantiles.tabulate(_AsSciPy(distribution))
+    return (
+        np.array(distribution.getSupport()[0, 0])
+        if is_constant(distribution)
+        else _table(distribution)
+    )
+
+
+def _table(distribution: Any) -> _masses.Table:
     values, masses = np.ravel(distribution.getSupport()), np.array(distribution.getProbabilities())
-    if is_constant(distribution):
-        return np.array(values[0])
     order = np.argsort(values)
     return _masses.Table(_masses.whole_if_small(values[order])[None], masses[order][None])
 

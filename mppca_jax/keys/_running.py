@@ -72,7 +72,9 @@ class Runner:
             return sample(eqn, operands, functools.partial(self._draw, path), self._plain_integers)
         if site and site.kind == "gamma":
             data, kind = jax.random.key_data(operands[0]), jax.random.key_impl(operands[0])
-            key = jax.random.wrap_key_data(data ^ jnp.resize(self._seed, data.shape[-1]), impl=kind)
+            key = jax.random.wrap_key_data(
+                data ^ jnp.resize(self._seed, data.shape[-1:]), impl=kind
+            )
             return bound(eqn, [key, *operands[1:]])
         if (inner := called(eqn)) is not None:
             return self.run(inner, operands, path)

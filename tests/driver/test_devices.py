@@ -5,8 +5,8 @@ import jax
 import pytest
 
 import mppca_jax as mj
-from mppca_jax.problems import F16GCAS, Branches, Oscillator, Scalar
-from tests.helpers import approx, equations, finish, start_python, two_processes
+from mppca_jax.problems import F16GCAS, Branches, Oscillator
+from tests.helpers import approx, equations, finish, start_python, two_processes, unequal_branches
 
 
 def report(process):
@@ -14,7 +14,7 @@ def report(process):
 
 
 def assert_sharded(found, devices):
-    alone = mj.estimate(Scalar(Branches(76)), 76, key=jax.random.key(0), max_evaluations=24_000)
+    alone = mj.estimate(unequal_branches, 76, key=jax.random.key(0), max_evaluations=24_000)
     assert found["devices"] == devices
     assert found["probability"] == approx(alone.probability, rel=2e-3)
     assert found["worst failure"] <= 0

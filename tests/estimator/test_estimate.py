@@ -146,7 +146,7 @@ def test_module_that_needs_its_float_in_python(key):
 
 def test_integer_cost_and_raw_key():
     result = mj.estimate(
-        lambda u: jnp.ceil(1 - u[0]).astype(int),
+        lambda u: 2 * jnp.ceil(1 - u[0]).astype(int) - 1,
         1,
         key=jax.random.PRNGKey(0),
         method=mj.MonteCarlo(),

@@ -158,9 +158,9 @@ def test_correlated_problem_agrees_with_openturns(key):
 
 
 def test_discrete_tail_probability(key):
-    result = mj.estimate(
-        lambda x: 6 - x["n"], mj.Inputs({"n": stats.poisson(3)}), key=key, method=mj.MonteCarlo()
-    )
+    inputs = mj.Inputs({"n": stats.poisson(3)})
+    with pytest.warns(mj.UnreliableEstimateWarning, match="margin of exactly 0"):
+        result = mj.estimate(lambda x: 6 - x["n"], inputs, key=key, method=mj.MonteCarlo())
     assert_holds(result, stats.poisson(3).sf(5))
 
 

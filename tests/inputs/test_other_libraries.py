@@ -34,6 +34,7 @@ def test_blocks_of_copulas():
     "joint",
     [
         TABLE,
+        ot.BlockIndependentDistribution([TABLE, ot.Dirac(2), ot.Poisson(2)]),
         ot.KPermutationsDistribution(2, 4),
         ot.Multinomial(5, [0.2, 0.3]),
         ot.BlockIndependentDistribution([TABLE, ot.Normal()]),
@@ -67,8 +68,7 @@ def test_a_marginal_with_an_atom():
 
 def bisected(family, q, *shapes):
     """SciPy's own root finder takes one number at a time, and minutes for a table."""
-    bounds = np.arcsinh(np.clip(family._get_support(*shapes), -1e30, 1e30))
-    low, high = (bound + 0 * q for bound in bounds)
+    low, high = (np.arcsinh(np.clip(b, -1e30, 1e30)) + 0 * q for b in family._get_support(*shapes))
     for _ in range(62):
         middle = (low + high) / 2
         below = family._cdf(np.sinh(middle), *shapes) < q
@@ -76,8 +76,9 @@ def bisected(family, q, *shapes):
     return np.sinh(high)
 
 
-# Each value of their CDFs takes SciPy a quadrature, so their tables take minutes to hours.
-SLOWEST = "gausshyper genhyperbolic geninvgauss kstwo levy_stable norminvgauss studentized_range"
+# Each value of their CDFs takes SciPy a quadrature or a spline, so their tables take many minutes.
+SLOWEST = """gausshyper genhyperbolic geninvgauss irwinhall kstwo levy_stable norminvgauss
+studentized_range"""
 
 
 @pytest.mark.parametrize("name, shapes", [f for f in distcont if f[0] not in SLOWEST.split()])

@@ -49,5 +49,6 @@ def following(
 ) -> Float[np.ndarray, "size dim"]:
     """pCN moves from each failure in turn, which lead toward the prior."""
     x = np.resize(failures, (size, failures.shape[1]))
-    kept = np.cos(rng.uniform(*np.arccos(_CORRELATIONS[::-1]), (size, 1)))
+    widest, narrowest = np.arccos(_CORRELATIONS)
+    kept = np.cos(rng.uniform(narrowest, widest, (size, 1)))
     return kept * x + np.sqrt(1 - kept**2) * rng.standard_normal(x.shape)
