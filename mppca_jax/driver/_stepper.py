@@ -122,9 +122,9 @@ class Stepper:
         self.pending, self.log.finished = None, {}
 
     def tell_from_python(self, margins: np.ndarray) -> None:
-        """`tell`, for 64-bit margins. A tiny safe one must not round to 0, which fails."""
+        """`tell`, for 64-bit margins. A tiny one must not round to 0, a tie that fails."""
         limits = jnp.finfo(self.samples().dtype)
-        rounded = np.where(margins > 0, np.maximum(margins, float(limits.tiny)), margins)
+        rounded = np.sign(margins) * np.maximum(np.abs(margins), float(limits.tiny))
         self.tell(np.clip(rounded, float(limits.min), float(limits.max)).astype(limits.dtype))
         self.log.last_told = _digest(margins)
 

@@ -13,6 +13,8 @@ from typing import Any
 
 from ._margins import CostError
 
+_MARK = "MPPCA_JAX_CALL_"
+
 
 class TimedOutError(Exception):
     """A call passed its `timeout`."""
@@ -57,7 +59,9 @@ def _loky_like(
 
     initializer, arguments = start or initializer_of(model)
     timeout, own = (model._timeout, model._env) if _is_loky(model) else (None, None)
-    environment = (own or {}) | ({mark: "1"} if mark else {})
+    # With the model's mark, the new pool would be killed along with the model.
+    environment = {name: value for name, value in (own or {}).items() if _MARK not in name}
+    environment |= {mark: "1"} if mark else {}
     return loky.ProcessPoolExecutor(
         workers, timeout=timeout, initializer=initializer, initargs=arguments, env=environment
     )
@@ -85,7 +89,7 @@ def able_to_run(function: Callable[..., Any], pool: Any, workers: int) -> Any:
 
 def new_mark() -> str:
     """The name of an environment variable, which a process hands down to all that it starts."""
-    return f"MPPCA_JAX_CALL_{secrets.token_hex(8).upper()}"
+    return _MARK + secrets.token_hex(8).upper()
 
 
 def kill(pool: Any, mark: str | None = None) -> None:
