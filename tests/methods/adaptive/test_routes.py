@@ -65,8 +65,9 @@ def test_thirty_planes(route):
 def test_result_serves_whichever_way_it_went(route, key, tmp_path):
     result = by_route(route)
     assert np.all(jax.vmap(least)(result.sample_failures(key, 100)) <= 0)
-    curve = analysis.exceedance_curve(result, [1.0, 0.0])
-    np.testing.assert_allclose(curve.probability, [1 - norm.cdf(3.5) ** 30, THIRTY], rtol=0.6)
+    curve = analysis.exceedance_curve(result, [1.0, 0.0], level=0.999)
+    truth = [1 - norm.cdf(3.5) ** 30, THIRTY]
+    assert np.all((curve.low < truth) & (truth < curve.high) & (curve.high < 6 * curve.low))
     assert sum(mode.share for mode in analysis.failure_modes(result)) == approx(1)
     mj.save(tmp_path / "result", result)
     loaded = mj.load(tmp_path / "result")
@@ -178,19 +179,21 @@ def test_gradient_that_is_missing_or_wrong(cost, takes_any):
 
 def test_gradient_too_large_for_memory(monkeypatch):
     def cost(u):
-        return jax.lax.scan(lambda s, _: (jnp.sin(s), None), u, length=10**7)[0].sum()
+        return jax.lax.scan(lambda s, _: (jnp.sinh(s), None), u, length=10**7)[0].sum()
 
     monkeypatch.setattr(_checks, "memory_limit", lambda: 2**32)
     run = jax.jit(lambda key: mj.estimate(cost, DIM, key=key, max_evaluations=BUDGET).num_gradients)
     names = {e.primitive.name for e in equations(run.trace(jax.random.key(0)).jaxpr.jaxpr)}
-    assert "sin" in names and "cos" not in names
+    assert "sinh" in names and "cosh" not in names
 
 
-@pytest.mark.parametrize(("method", "count"), [(None, 5), (WITHOUT, 3)])
-def test_sphere(method, count):
+@pytest.mark.parametrize(
+    ("method", "count", "route"), [(None, 5, "gradient planes"), (WITHOUT, 3, "design points")]
+)
+def test_sphere(method, count, route):
     result = run(lambda u: 5.5 - jnp.linalg.norm(u[:count]), method)
     assert_holds(result, chi2.sf(5.5**2, count))
-    assert "planes" in result.route and result.cov < 0.08
+    assert result.route == route and result.cov < 0.08
 
 
 @pytest.mark.parametrize("problem", [target(0.05), target(0.005), (overlap, 2, 8.88e-6)])
