@@ -60,7 +60,8 @@ def test_killed_run_loses_only_the_call_in_flight(whole, tmp_path):
     finish(start_python("-c", KILLED, cwd=tmp_path, KILL="never"))
     result = mj.load(tmp_path / "result.npz")
     assert_same_answer(result, whole)
-    assert len((tmp_path / "calls").read_text()) == 2400 + 1 + result.num_retries <= 2407
+    calls = len((tmp_path / "calls").read_text())
+    assert calls == whole.num_evaluations + 1 + result.num_retries <= whole.num_evaluations + 7
     assert {file.name for file in tmp_path.iterdir()} == {"calls", "result.npz", "run.npz"}
 
 
@@ -207,7 +208,7 @@ def test_simulator_that_goes_down_stops_the_run(calls, fault, options, whole, pa
     result = mj.estimate(box, 2, checkpoint=path, **OPTIONS)
     assert_same_answer(result, whole)
     assert (result.num_nan, result.errors) == (0, ())
-    assert 2400 < len(server.worked) <= 2403
+    assert 0 < len(server.worked) - whole.num_evaluations <= 3
 
 
 def test_stopped_run_without_a_checkpoint_can_be_kept(whole, path):
@@ -217,7 +218,7 @@ def test_stopped_run_without_a_checkpoint_can_be_kept(whole, path):
     mj.save(path, stop.value.run)
     server.left = np.inf
     assert_same_answer(mj.estimate(box, 2, checkpoint=path, **OPTIONS), whole)
-    assert len(server.worked) <= 2403
+    assert len(server.worked) <= whole.num_evaluations + 3
 
 
 Pair = collections.namedtuple("Pair", "load strength")
