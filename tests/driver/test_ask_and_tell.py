@@ -7,6 +7,7 @@ import mppca_jax as mj
 from tests.helpers import OPTIONS, assert_same_answer, finish, start_python
 
 
+@pytest.mark.slow
 def test_ask_and_tell_across_processes(fused, tmp_path):
     run, path = mj.Run(2, **OPTIONS), tmp_path / "run.npz"
     run.tell(2.5 - run.ask()[:, 0])

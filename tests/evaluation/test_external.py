@@ -191,6 +191,7 @@ def test_config_names_a_bad_placeholder(tmp_path):
 
 
 @pytest.mark.skipif(not shutil.which("ngspice"), reason="ngspice is not installed")
+@pytest.mark.slow
 def test_ngspice_example_and_its_config(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     folder = ROOT / "examples" / "spice"

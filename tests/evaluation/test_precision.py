@@ -38,6 +38,7 @@ def run(cost, inputs, **options):
 
 
 @pytest.mark.parametrize(("marginals", "cost", "truth"), [STRAIN, WINDOW, TINY, OFFSET])
+@pytest.mark.slow
 def test_black_box_gets_float64(marginals, cost, truth, key):
     result = run(mj.blackbox(cost, batched=True), marginals)
     assert_holds(result, truth)

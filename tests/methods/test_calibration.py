@@ -45,6 +45,7 @@ def test_a_mode_that_no_slope_leads_to(hidden, probability):
     assert result.route == "design points" and result.cov < 0.06
 
 
+@pytest.mark.slow
 def test_a_mode_that_is_planted_at_the_detection_limit_is_met():
     plain = run(lambda x: 4 - x[:, 0])
     limit = float(plain.detection_limit)

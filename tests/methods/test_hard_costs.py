@@ -70,6 +70,7 @@ def run(name, method, seed=0, budget=BUDGET):
 
 @every_method
 @pytest.mark.parametrize("name", TRUTHS)
+@pytest.mark.slow
 def test_interval_holds_the_truth(name, method):
     result = run(name, method)
     assert_holds(result, TRUTHS[name])

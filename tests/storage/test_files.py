@@ -78,6 +78,7 @@ def test_version_1_result_and_proposal():
 @pytest.mark.parametrize(
     "method", ["CrossEntropy", "SequentialIS", "SubsetSimulation", "MonteCarlo"]
 )
+@pytest.mark.slow
 def test_version_1_runs_finish(method):
     """Each was saved while waiting for its third batch of the cost 2 - u[0]."""
     run = mj.load(DATA / f"v1_run_{method}.npz")

@@ -170,6 +170,7 @@ def in_a_callback(u):
     ],
     ids=["loop", "callback", "nan", "zero", "sideways", "backwards", "huge"],
 )
+@pytest.mark.slow
 def test_gradient_that_is_missing_or_wrong(cost, takes_any):
     result = run(cost)
     assert_holds(result, norm.sf(4))

@@ -75,6 +75,7 @@ def test_only_simulated_failures_are_handed_back(logged, key):
     assert [mode.margin for mode in modes] == [1, 0, 0]
 
 
+@pytest.mark.slow
 def test_analysis_of_named_inputs(tmp_path, key):
     mj.save(tmp_path / "r.npz", mj.estimate(mj.blackbox(margin), INPUTS, **OPTIONS))
     result = mj.load(tmp_path / "r.npz")
