@@ -60,8 +60,7 @@ class Differenced:
     def choose_step(self, u: np.ndarray, toward: np.ndarray) -> None:
         """The noise is what a parabola leaves of a few values on a line through `u`."""
         moves, scores = self._directions(len(u))
-        direction = (scores @ toward) @ moves
-        if not direction.any() or np.isnan(self.values(u[None])[0]):
+        if not (direction := (scores @ toward) @ moves).any():
             return
         direction /= np.linalg.norm(direction)
         tried = []

@@ -16,6 +16,7 @@ from benchmarks.reliability_suite import PROBLEMS
 from mppca_jax import analysis
 from mppca_jax.analysis import plots
 from mppca_jax.bench._scores import trajectories
+from mppca_jax.evaluation import CostError
 from mppca_jax.problems import F16GCAS, Branches, Oscillator, Scalar
 from tests.helpers import Plane, approx, assert_holds, optimized
 
@@ -266,9 +267,14 @@ def test_black_box_design_point_on_curved_boundaries(cost, index):
     assert point.converged and point.reliability_index == approx(index, abs=5e-3)
 
 
-@pytest.mark.parametrize("cost", [lambda u: np.sign(3 - u[0]), lambda u: np.nan, lambda u: 1 / 0])
+@pytest.mark.parametrize("cost", [lambda u: np.sign(3 - u[0]), lambda u: np.nan])
 def test_black_box_with_no_slope_has_no_design_point(cost):
     assert not analysis.design_point(mj.blackbox(cost), 2, started_at(3.5, 0.1)).converged
+
+
+def test_design_point_of_a_black_box_that_always_raises_names_the_error():
+    with pytest.raises(CostError, match="ZeroDivisionError"):
+        analysis.design_point(mj.blackbox(lambda u: 1 / 0), 2, started_at(3.5, 0.1))
 
 
 def test_importance_factors_of_correlated_inputs_ignore_their_order():
