@@ -115,7 +115,9 @@ class Search(eqx.Module):
         due = (self.num_safe + safe < _ENOUGH) | ((share < _HARDLY_ANY) & (scale > self.scale))
         due &= ~self.is_near & (samples < _MOST_BATCHES * len(x))
         # The limit counts only safe samples, since a known mode may hide another in the rest.
+        # They are less spread than all are, since the furthest fail.
         as_wide = self.num_as_wide + safe
+        spread = jnp.sqrt(divide(jnp.sum(jnp.mean(x**2, axis=1), where=~failed), safe))
         return replace(
             self,
             is_due=due,
@@ -125,7 +127,7 @@ class Search(eqx.Module):
             num_as_wide=jnp.where(scale > self.scale, 0, as_wide),
             x=jnp.concatenate([self.x, x])[rows],
             kept=kept > 0,
-            limit=jnp.minimum(self.limit, detection_limit(self.scale, as_wide)),
+            limit=jnp.minimum(self.limit, detection_limit(spread, as_wide)),
         )
 
     def nearer(self) -> Self:

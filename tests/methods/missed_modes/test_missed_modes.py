@@ -124,3 +124,11 @@ def test_scale_descent_exposes_an_estimate_that_is_far_too_low(claimed, contradi
     check = descended(ScaleDescent.idle(1000, 20).begun(jnp.log(claimed * norm.sf(4))), key)
     assert not check.is_running and check.contradicts == contradicts
     assert check.log_bound == approx(norm.logsf(4 * np.sqrt(check.precision)), abs=0.8)
+
+
+def test_the_detection_limit_goes_by_the_spread_of_the_safe_samples():
+    x = 3 * np.random.default_rng(0).normal(size=(600, DIM)).astype(np.float32)
+    failed = np.linalg.norm(x[:, :3], axis=1) > 4.5
+    search = Search.start(600, DIM, True, False).with_batch(jnp.asarray(x), jnp.asarray(failed))
+    distance, safe = norm.isf(float(search.limit)), x[~failed]
+    assert norm.cdf(distance / np.sqrt(np.mean(safe**2))) ** len(safe) == approx(0.05, rel=0.01)
