@@ -35,7 +35,6 @@ class Model:
 
     Attributes:
         jumps: for each margin, the gap that its values leave around 0, in its unit and at most 1.
-        surprising: the failures that no column foretells from the other rows.
     """
 
     def __init__(
@@ -58,15 +57,15 @@ class Model:
         shape = (-1, 1) if self.num_margins <= _MOST_APART else (1, -1)
         groups = np.arange(self.num_margins).reshape(shape)
         self._processes: list[Process] = []
-        self.surprising = self.failed.copy()
+        self._rows: list[np.ndarray] = []  # those that each process is fitted to
+        self._foretold_cliffs = np.zeros(len(x), bool)
         for group in groups:
             self._add(np.where(cliffs, -1, values)[:, group], np.any(~cliffs[:, group], axis=1))
         self._owners = np.repeat(np.arange(len(groups)), groups.shape[1])
         self._cliffs = np.zeros(self.num_margins, bool)
         # A simulator often breaks down beyond the boundary, and that needs no column.
         if (broken := cliffs.any(axis=1)).any():
-            explained = broken & (self.predict(x).score <= 0)
-            self.surprising &= ~explained
+            explained = self._foretold_cliffs = broken & (self.predict(x).score <= 0)
             if (rest := broken & ~explained).any():
                 self._cliffs = cliffs[rest].any(axis=0)
                 self._owners = np.r_[self._owners, len(groups)]
@@ -74,9 +73,16 @@ class Model:
 
     def _add(self, values: np.ndarray, known: np.ndarray) -> None:
         """Fit columns to the rows where they are `known`, unless those are too few."""
-        rows = known if known.sum() > 2 else slice(None)
-        self._processes.append(process := Process.fit(self.x[rows], values[rows]))
-        self.surprising[rows] &= ~np.any((values[rows] <= 0) & ~process.surprising, axis=1)
+        rows = known if known.sum() > 2 else np.ones_like(known)
+        self._processes.append(Process.fit(self.x[rows], values[rows]))
+        self._rows.append(rows)
+
+    def surprising(self, group: Bool[np.ndarray, " n"]) -> Bool[np.ndarray, " n"]:
+        """The failures that no column foretells from the other rows, or from outside `group`."""
+        found = self.failed & ~self._foretold_cliffs
+        for process, rows in zip(self._processes, self._rows, strict=True):
+            found[rows] &= ~np.any((process.y <= 0) & ~process.surprising(group[rows]), axis=1)
+        return found
 
     @property
     def num_columns(self) -> int:

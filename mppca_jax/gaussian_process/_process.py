@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 # Parameters are logarithms: six variances, relative to the constant's; the warp; the lengths.
 _PRODUCTS, _MATERN, _NOISE, _WARP, _LENGTHS = 3, 4, 5, 6, slice(7, None)
@@ -82,22 +82,15 @@ class Process:
     """The posterior of several columns that share a kernel, each with a variance of its own.
 
     It models `warp * asinh(y / warp)`, which keeps the sign and tames a cost that grows fast.
-
-    Attributes:
-        surprising: where y fails, and the other rows have it clearly safer and not surely failing.
     """
 
     def __init__(self, x: np.ndarray, y: np.ndarray, kernel: Kernel, warp: float) -> None:
-        self.x, self.kernel, self._warp = x, kernel, warp
+        self.x, self.kernel, self.y, self._warp = x, kernel, y, warp
         factor = _factor(kernel(x, x), kernel.variances[_NOISE])
         inverse = scipy.linalg.solve_triangular(factor, np.eye(len(x)), lower=True)
         whitened = inverse @ self.warped(y)
         self._whitener, self._weights = inverse.T, inverse.T @ whitened
         self._scales = np.sqrt(np.mean(whitened**2, axis=0) + 1e-30)
-        precisions = np.sum(inverse**2, axis=0)[:, None]
-        left_out = self.warped(y) - self._weights / precisions
-        scores = left_out * np.sqrt(precisions) / self._scales
-        self.surprising = (y <= 0) & (self.unwarped(left_out) > y + _CLEARLY) & (scores > -2)
 
     @classmethod
     def fit(cls, x: Float[np.ndarray, "n dim"], y: Float[np.ndarray, "n columns"]) -> "Process":
@@ -141,6 +134,19 @@ class Process:
         whitened = cross @ self._whitener
         variances = np.maximum(prior - np.einsum("ij,ij->i", whitened, whitened), _JITTER * prior)
         return cross @ self._weights, np.sqrt(variances)[:, None] * self._scales
+
+    def surprising(self, group: Bool[np.ndarray, " n"]) -> Bool[np.ndarray, "n columns"]:
+        """Where y fails, and the other rows have it clearly safer and not surely failing.
+
+        Each row is left out alone, and those of `group` together (Dubrule 1983).
+        """
+        variances = 1 / np.sum(self._whitener**2, axis=1)
+        residuals, rows = variances[:, None] * self._weights, self._whitener[group]
+        covariance = np.linalg.pinv(rows @ rows.T, hermitian=True)
+        variances[group], residuals[group] = np.diag(covariance), covariance @ self._weights[group]
+        left_out = self.warped(self.y) - residuals
+        unsure = left_out > -2 * np.sqrt(variances)[:, None] * self._scales
+        return (self.y <= 0) & (self.unwarped(left_out) > self.y + _CLEARLY) & unsure
 
     def tangents(self, x: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The warped mean of one column for each row, and its gradient."""

@@ -64,6 +64,20 @@ def test_gradients_are_those_of_differences(seed):
     np.testing.assert_allclose(process.tangents(at[None], np.array([1]))[1][0], expected, atol=1e-3)
 
 
+@given(SEEDS)
+def test_surprises_are_those_of_a_process_without_the_rows(seed):
+    rng = np.random.default_rng(seed)
+    x, y, group = rng.normal(size=(14, 2)), rng.normal(size=(14, 1)), rng.random(14) < 0.3
+    kernel = Kernel(np.array([0.6, 0, 0, 0, 2, 0.1]), np.eye(2))
+    whole = Process(x, y, kernel, 1e9)
+    for row, found in enumerate(whole.surprising(group)[:, 0]):
+        rest = ~group if group[row] else np.arange(14) != row
+        other = Process(x[rest], y[rest], kernel, 1e9)
+        mean, deviation = (value.item() for value in other.predict(x[[row]]))
+        unsure = mean > -2 * deviation * (whole._scales / other._scales).item()
+        assert found == (y[row, 0] <= 0 and mean > y[row, 0] + _process._CLEARLY and unsure)
+
+
 def test_a_ridge_across_the_axes_is_learnt():
     rng, axis = np.random.default_rng(0), np.ones(8) / 8**0.5
     x, new = rng.normal(size=(2, 100, 8))

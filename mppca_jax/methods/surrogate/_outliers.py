@@ -12,8 +12,8 @@ from jaxtyping import Float
 
 from ...gaussian_process import Candidates, Model
 
-# A failure lies in a main mode if it is beyond this share of the tangents at typical failures.
-_MAIN, _TANGENTS = 0.2, 64
+# A failure lies in some mode, or in a main one, if it is beyond these shares of so many tangents.
+_ANY, _MAIN, _TANGENTS = 0.02, 0.2, 128
 # The shortest move stays within a small mode, and the longest halves the way to the origin.
 _CORRELATIONS = 0.5, 0.97
 # An outlier is a dead end once this many moves for each input were safe. They are told from other
@@ -28,20 +28,28 @@ def outliers(
 
     A dead end is left out if the half-space beyond it has less than the probability `minor`.
     """
-    rows, radii = np.flatnonzero(model.surprising), np.linalg.norm(model.x, axis=1)
+    shares, radii = _shares_beyond(model, candidates, rng), np.linalg.norm(model.x, axis=1)
+    # Failures in one dip foretell each other, so those outside every mode are left out together.
+    rows = np.flatnonzero(model.surprising(model.failed & (shares < _ANY)) & (shares < _MAIN))
     rows = rows[np.argsort(radii[rows])]
     moves = model.x[rows] @ model.x.T > _SAME_WAY * np.outer(radii[rows], radii)
     moves &= (np.arange(len(radii)) > rows[:, None]) & (radii < radii[rows, None])
     dead_end = np.sum(moves & ~model.failed, axis=1) >= _IN_VAIN * model.x.shape[1]
-    x = model.x[rows[~(dead_end & (scipy.special.ndtr(-radii[rows]) < minor))]]
-    if probability := candidates.probability:
-        masses = candidates.masses * (candidates.prediction.score <= 0)
-        rows = rng.choice(len(masses), _TANGENTS, p=masses / probability)
-        typical = candidates.x[rows]
-        values, slopes = model.tangents(typical, candidates.prediction.column[rows])
-        beyond = values + x @ slopes.T - np.sum(typical * slopes, axis=1)
-        return x[np.mean(beyond < 0.5 * np.linalg.norm(slopes, axis=1), axis=1) < _MAIN]
-    return x
+    return model.x[rows[~(dead_end & (scipy.special.ndtr(-radii[rows]) < minor))]]
+
+
+def _shares_beyond(
+    model: Model, candidates: Candidates, rng: np.random.Generator
+) -> Float[np.ndarray, " n"]:
+    """For each sample, the share of the tangents at typical failures that it lies beyond."""
+    if not candidates.probability:
+        return np.zeros(len(model.x))
+    masses = candidates.masses * (candidates.prediction.score <= 0)
+    rows = rng.choice(len(masses), _TANGENTS, p=masses / candidates.probability)
+    typical = candidates.x[rows]
+    values, slopes = model.tangents(typical, candidates.prediction.column[rows])
+    beyond = values + model.x @ slopes.T - np.sum(typical * slopes, axis=1)
+    return np.mean(beyond < 0.5 * np.linalg.norm(slopes, axis=1), axis=1)
 
 
 def following(

@@ -1,5 +1,6 @@
 import numpy as np
 
+from mppca_jax.gaussian_process import Model, draw_candidates, fit_proposal
 from mppca_jax.methods.surrogate._outliers import following, outliers
 from tests.gaussian_process.test_process import modelled
 
@@ -9,12 +10,22 @@ def test_only_surprises_outside_the_main_mode_are_outliers():
     model, candidates = modelled(lambda x: 3.5 - x[:, 0], 5, 150, rng, scale=3.5)
     assert len(outliers(model, candidates, 0, rng)) == 0
     beside = (model.x[:, 1] > 5) & (model.x[:, 0] < 0)
-    model.surprising = model.failed | beside
+    model.surprising = lambda group: model.failed | beside
     assert beside.any()
     assert {tuple(x) for x in outliers(model, candidates, 0, rng)} >= set(
         map(tuple, model.x[beside])
     )
     assert np.all(outliers(model, candidates, 0, rng)[:, 0] < 3.5)
+
+
+def test_failures_in_one_far_dip_do_not_vouch_for_each_other():
+    rng = np.random.default_rng(0)
+    dip = 9 * np.eye(5)[1] + 0.05 * rng.standard_normal((4, 5))
+    x = np.r_[2.5 * rng.standard_normal((100, 5)), dip]
+    model = Model(x, np.r_[3.5 - x[:100, 0], -np.ones(4)][:, None], 100)
+    candidates = draw_candidates(model, fit_proposal(model, rng), rng, 2**12)
+    assert not model.surprising(np.zeros(104, bool))[100:].any()
+    assert {tuple(x) for x in outliers(model, candidates, 0, rng)} == set(map(tuple, dip))
 
 
 def test_moves_from_an_outlier_lead_toward_the_origin():
