@@ -40,7 +40,23 @@ PARTS = {
     ),
     "the limit on following's price": (
         "modes_jax/duffing_passage_d400",
-        (FOLLOWING, "_FAIR_PRICE = 1000", "_FAIR_PRICE = 10**9"),
+        (FOLLOWING, "_FAIR_BATCHES = 1000, 3", "_FAIR_BATCHES = 10**9, 3"),
+    ),
+    "a price that grows with the batch": (
+        "shapes",
+        (FOLLOWING, "_FAIR_BATCHES = 1000, 3", "_FAIR_BATCHES = 1000, 0"),
+    ),
+    "widening the chains again": (
+        "rough20000",
+        ("methods/missed_modes/_scale_descent.py", "_LAG = 2", "_LAG = 0"),
+    ),
+    "measuring again after a new mode": (
+        "shapes",
+        (FOLLOWING, "outdated = following.untested &", "outdated = False &"),
+    ),
+    "forgetting failures from before a new mode": (
+        "jax20000",
+        ("methods/adaptive/_learning.py", "emptied(state.following.untested)", "emptied(False)"),
     ),
     "dropping design points that explain little": (
         "modes_scalar/duffing_passage_d400",

@@ -46,6 +46,7 @@ ROWS = {
     "rough": Row("black box", 12, 5000, "jumps and noise"),
     "rough20000": Row("black box", 100, 20_000, "jumps and noise"),
     "many": Row("black box", 50, 20_000, "many events"),
+    "shapes": Row("JAX", 100, 20_000, "other shapes"),
     "held": Row("black box", 12, 5000, "held out"),
     "held20000": Row("JAX", 100, 20_000, "held out"),
 }

@@ -112,6 +112,31 @@ SHAPES = {
         lambda b, c: _mean(norm.sf(b + c * np.sin(1.5 * _NODES))),
         (0.2, 1),
     ),
+    "square": (
+        lambda u, b, c, xp: xp.maximum(abs(u[..., 0] - b), abs(u[..., 1])) - c,
+        lambda b, c: (norm.sf(b - c) - norm.sf(b + c)) * (1 - 2 * norm.sf(c)),
+        (0.7, 2),
+    ),
+    "ring": (
+        lambda u, b, c, xp: abs(xp.hypot(u[..., 0], u[..., 1]) - b - c / 2) - c / 2,
+        lambda b, c: np.exp(-(b**2) / 2) - np.exp(-((b + c) ** 2) / 2),
+        (0.5, 2),
+    ),
+    "saddle": (
+        lambda u, b, c, xp: b + c * u[..., 1] * u[..., 2] - u[..., 0],
+        lambda b, c: _mean(norm.sf(b / np.hypot(1, c * _NODES))),
+        (0.1, 0.5),
+    ),
+    "two of three": (
+        lambda u, b, c, xp: b - (u.sum(-1) - u.max(-1) - u.min(-1)),
+        lambda b, c: norm.sf(b) ** 2 * (3 - 2 * norm.sf(b)),
+        (0, 0),
+    ),
+    "cubic curve": (
+        lambda u, b, c, xp: b - c * u[..., 1] ** 3 - u[..., 0],
+        lambda b, c: np.trapezoid(norm.pdf(_GRID) * norm.sf(b - c * _GRID**3), _GRID),
+        (0.01, 0.08),
+    ),
 }
 DISTORTIONS = {
     "straight": lambda g, u, xp: g,
@@ -130,8 +155,9 @@ FAMILIES = {
     "other inputs": (_SHAPES[6:9], _DISTORTIONS[:4], (1, 4)),
     "jumps and noise": (_SHAPES[:6], _DISTORTIONS[4:], (1, 4)),
     "many events": (_SHAPES[:6], _DISTORTIONS[:4], (10, 16)),
+    "other shapes": (_SHAPES[9:13], _DISTORTIONS[:5], (1, 4)),
     # No rule was set or changed after a look at this one.
-    "held out": (_SHAPES[9:], _DISTORTIONS[:5], (1, 4)),
+    "held out": (_SHAPES[13:], _DISTORTIONS[:5], (1, 4)),
 }
 
 

@@ -57,3 +57,10 @@ def test_a_mode_that_is_planted_at_the_detection_limit_is_met():
 def test_ok_runs_are_right():
     figures = quietly(calibration.score, calibration.ROWS["box5000"], range(40))
     assert figures["wrong"] <= 1 and figures["hold"] >= 0.85 and figures["close"] >= 0.75
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("row", "seed"), [("shapes", 7020), ("shapes", 7034), ("jax20000", 7053)])
+def test_slabs_and_corners_among_other_modes_are_not_lost(row, seed):
+    result, _, truth = calibration.run(calibration.ROWS[row], seed)
+    assert_holds(result, truth)

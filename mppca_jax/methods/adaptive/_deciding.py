@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from functools import partial
 
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
@@ -16,9 +15,6 @@ from ._policy import Facts, Phase, is_in, next_phase
 from ._settings import DESCENDING, REFINING, Settings
 from ._state import State
 from .phases import beats_the_proposal
-
-# A measurement of the unexplained probability is seldom too high by more than this factor.
-_MEASURED_TO = 4
 
 
 def is_due(run: Settings, state: State) -> Array:
@@ -37,10 +33,6 @@ def decide(run: Settings, state: State, key: PRNGKeyArray) -> State:
     if run.cloud_size:
         state = when(followed, _following.concluded, state)
     state = when(level | followed, lambda state: with_new_proposal(state, run.method, key), state)
-    if run.num_descending:
-        state = when(
-            is_in(state.phase, Phase.MEASURE), partial(_following.after_measuring, run), state
-        )
     if run.explores:
         covered = when(
             jnp.isfinite(state.levels.log_known) & state.search.kept[0],
@@ -48,6 +40,8 @@ def decide(run: Settings, state: State, key: PRNGKeyArray) -> State:
             jnp.zeros_like(state.search.covered),
         )
         state = replace(state, search=replace(state.search, covered=covered))
+    if run.num_descending:
+        state = _following.with_recount(run, state)
 
     facts, levels = _facts(run, state), state.levels
     phase = next_phase(facts, run.without)
@@ -115,10 +109,11 @@ def review_chains(run: Settings, state: State, key: PRNGKeyArray) -> State:
     # The chains go by the cost, and may miss the unexplained failures as the levels did.
     theirs = jnp.sum(jnp.where(uncovered(log_ratios, state.levels.log_known), failures.shares, 0))
     log_left = jnp.maximum(
-        state.following.log_left - math.log(_MEASURED_TO), state.search.log_counted
+        state.following.log_left - math.log(_following.MEASURED_TO), state.search.log_counted
     )
     measured = jnp.exp(log_left - failures.log_probability)
-    status = verdict({Status.MISSED_MODE: measured - theirs > MISSED_SHARE})
+    left_out = measured - jnp.where(returns, 0, theirs)
+    status = verdict({Status.MISSED_MODE: left_out > MISSED_SHARE})
     return replace(
         state,
         phase=jnp.where(returns, Phase.FINAL.value, state.phase),
@@ -127,6 +122,5 @@ def review_chains(run: Settings, state: State, key: PRNGKeyArray) -> State:
         sums=state.sums.with_unexplained(
             log_masses=failures.log_parts,
             log_weights=-log_ratios,
-            share=jnp.minimum(state.sums.unexplained.share, MISSED_SHARE),
         ),
     )

@@ -17,11 +17,13 @@ from ._settings import DESCENDING, FOLLOWING, Settings
 from ._state import State
 from .phases import Following
 
-# The price of a measurement, in evaluations. Up to this, following is preferred to anything else,
-# since it gives exact planes.
-_FAIR_PRICE = 1000
+# Following gives exact planes, so it is preferred while it costs no more than what it saves: a
+# measurement of so many evaluations, or so many levels.
+_FAIR_PRICE, _FAIR_BATCHES = 1000, 3
 # Design points that explain under this share of the failures would only lead the levels astray.
 _LEAST_EXPLAINED = 0.6
+# A measurement of the unexplained probability is seldom too high by more than this factor.
+MEASURED_TO = 4
 # Below any probability that a float32 run can report.
 _LOG_NOTHING = -80.0
 
@@ -77,7 +79,8 @@ def is_due(run: Settings, state: State) -> Array:
         | jnp.isfinite(state.levels.log_failure),
     )
     room = state.spending.left_within(run, FOLLOWING)
-    fair = _FAIR_PRICE - jnp.where(known, 0, following.evaluations).astype(float)
+    fair = max(_FAIR_PRICE, _FAIR_BATCHES * run.plan.batch_size)
+    fair -= jnp.where(known, 0, following.evaluations).astype(float)
     fair = jnp.where(has_a_rival, jnp.minimum(room, fair), room)
     return (waiting > 0) & matters & (following.price_of(waiting, run.cloud_size) <= fair)
 
@@ -139,12 +142,14 @@ def _at_the_end(run: Settings, state: State) -> State:
 
 
 def concluded(state: State) -> State:
-    """After following: drop design points that explain little, or tangents that they outdo."""
+    """After following: drop design points that explain little, and what the others outdate."""
     assert state.tangents is not None
     search, following, tangents = state.search, state.following, state.tangents
     known = state.levels.log_known
     astray = ~state.levels.arrived & ~following.is_measured
     astray &= search.unexplained_share > 1 - _LEAST_EXPLAINED
+    # A few dozen chains lose the smaller modes, so they are asked again once the larger are known.
+    outdated = following.untested & (following.descent.log_bound > known + math.log(MISSED_SHARE))
     # Where they explain all, the tangents of a first level are only worse guesses of the same.
     complete = ~jnp.isfinite(known) & ~jnp.any(search.unexplained)
     weights = jnp.where(
@@ -153,7 +158,11 @@ def concluded(state: State) -> State:
     return replace(
         state,
         search=replace(search, closeness=jnp.where(astray, -jnp.inf, search.closeness)),
-        following=replace(following, untested=following.untested & ~astray),
+        following=replace(
+            following,
+            untested=following.untested & ~astray,
+            is_measured=following.is_measured & ~outdated,
+        ),
         tangents=tangents.with_weights(weights),
         requests=select(complete, state.requests.given_up(), state.requests),
     )
@@ -169,14 +178,13 @@ def measuring(state: State, key: PRNGKeyArray) -> State:
     return replace(state, following=replace(following, descent=descent))
 
 
-def after_measuring(run: Settings, state: State) -> State:
-    """Chains lose scattered failures, so a crowd that they dismiss is counted again, nearer in."""
+def with_recount(run: Settings, state: State) -> State:
+    """Chains lose scattered failures, so a crowd that they may dismiss is counted nearer in."""
     search, following = state.search, state.following
     again = (search.unexplained_share > MISSED_SHARE) & ~search.is_near & following.is_measured
+    again &= unexplained_share(run, state) <= MEASURED_TO * MISSED_SHARE
+    again &= ~is_due(run, state) & state.spending.affords(run, DESCENDING)
     again &= "recount" not in run.without
-    again &= (unexplained_share(run, state) <= MISSED_SHARE) & state.spending.affords(
-        run, DESCENDING
-    )
     return replace(state, search=select(again, search.nearer(), search))
 
 
@@ -186,10 +194,9 @@ def propose_descent(run: Settings, state: State, key: PRNGKeyArray) -> tuple[Arr
 
 def take_descent(run: Settings, state: State, batch: Batch, key: PRNGKeyArray) -> State:
     """The chains keep to unexplained failures. At the end the proposal's widths count too."""
-    failed = (jnp.min(batch.margins, axis=1) <= 0) & ~explained(state, batch.x)
-    following = replace(
-        state.following, descent=state.following.descent.update(batch.x, failed, key)
-    )
+    descent, failed = state.following.descent, jnp.min(batch.margins, axis=1) <= 0
+    failed &= descent.widens | ~explained(state, batch.x)
+    following = replace(state.following, descent=descent.update(batch.x, failed, key))
 
     def measured(following: Following) -> Following:
         log_ratios = state.proposal.log_ratio(following.descent.z)

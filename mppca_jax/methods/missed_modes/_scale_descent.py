@@ -2,8 +2,8 @@
 
 Chains start from the failures of the prior widened by s, and s is lowered to 1 in steps. The
 product of the shares that still fail after each step is unbiased for a lower bound on the
-probability, whatever the cost does between its failures. It is too rough for an estimate, but it
-tells whether failures that nothing explains could matter.
+probability, whatever the cost does between its failures. That can prove an estimate too low, which
+is what `ScaleDescent` is for. To show that failures do not matter takes a `Measurement`.
 """
 
 import math
@@ -30,6 +30,9 @@ _DISTANCE, _LARGEST_SCALE = 1.7, 3.0
 _ACCEPTANCE = 0.4
 # The bound's own error is a factor of about 2, so only this factor above the estimate counts.
 _FACTOR = 10
+# After so few moves, chains are still near where the step left them, and show only about half of
+# the log-probability that it left out. That was measured on slabs and balls.
+_LAG = 2
 # Failure that is not rare hides nowhere from the first level.
 _RARE = 1e-3
 
@@ -75,23 +78,6 @@ class ScaleDescent(eqx.Module):
 
     def waived(self) -> Self:
         return replace(self, stage=jnp.asarray(_AGREES, int))
-
-    def seeded(
-        self, key: PRNGKeyArray, x: Array, among: Array, scale: Array, log_share: Array, bar: Array
-    ) -> Self:
-        """Set going from the failures `among` x, which are this share of samples at `scale`."""
-        start = self.idle(*self.z.shape)
-        return replace(
-            start,
-            stage=start.stage + _RUNNING,
-            turn=start.turn + 1,
-            z=x[resample(key, among.astype(float), len(self.z))] / scale,
-            precision=scale**-2,
-            # As for a half-space that fails as often, whose log-probability is about linear.
-            stride=self._log_surviving / (scale**2 * (log_share - 1)),
-            log_bound=log_share,
-            log_bar=bar,
-        )
 
     @property
     def _log_surviving(self) -> float:
@@ -151,3 +137,70 @@ class ScaleDescent(eqx.Module):
             log_bound=log_bound,
         )
         return replace(select(self._moves, moved, shrunk), turn=self.turn + 1)
+
+
+class Measurement(ScaleDescent):
+    """A descent from given failures, whose product is a rough estimate and not only a bound.
+
+    In a mode that ends again further out, such as a slab or a ball, some failures do not come from
+    a failure of the wider prior, and the bound leaves them out. So after each step and its moves,
+    the chains are widened again. For the scales s before the step and t after it,
+
+        P(t) / P(s) = P(fails at t | fails at s) / P(fails at s | fails at t).
+
+    Attributes:
+        before: the precision before the last step, until the chains have been tried there; then 0.
+        moved: the chains that have moved since that step. The others would surely fail again.
+    """
+
+    before: Array = eqx.field(default_factory=lambda: jnp.zeros(()))
+    moved: Array = eqx.field(default_factory=lambda: jnp.bool_(False))
+
+    @classmethod
+    def idle(cls, chains: int, dim: int) -> Self:
+        return replace(super().idle(chains, dim), moved=jnp.zeros(chains, bool))
+
+    def seeded(
+        self, key: PRNGKeyArray, x: Array, among: Array, scale: Array, log_share: Array, bar: Array
+    ) -> Self:
+        """Set going from the failures `among` x, which are this share of samples at `scale`."""
+        start = self.idle(*self.z.shape)
+        return replace(
+            start,
+            stage=start.stage + _RUNNING,
+            turn=start.turn + 1,
+            z=x[resample(key, among.astype(float), len(self.z))] / scale,
+            precision=scale**-2,
+            # As for a half-space that fails as often, whose log-probability is about linear.
+            stride=self._log_surviving / (scale**2 * (log_share - 1)),
+            log_bound=log_share,
+            log_bar=bar,
+        )
+
+    @property
+    def widens(self) -> Bool[Array, ""]:
+        return (self.before > 0) & ~self._moves
+
+    def propose(self, key: PRNGKeyArray) -> Float[Array, "chains dim"]:
+        widened = self.z / jnp.sqrt(jnp.where(self.widens, self.before, 1))
+        return jnp.where(self.widens, widened, super().propose(key))
+
+    def update(self, x: Array, failed: Bool[Array, " chains"], key: PRNGKeyArray) -> Self:
+        again, moved = (jnp.sum(rows, dtype=float) for rows in (failed & self.moved, self.moved))
+        log_bound = self.log_bound - _LAG * jnp.log((again + 1) / (moved + 1))
+        stage = jnp.where(self.precision == 1, _CONTRADICTS, _RUNNING)
+        widened = replace(
+            self,
+            stage=jnp.where(log_bound > self.log_bar, stage, _AGREES).astype(int),
+            log_bound=log_bound,
+            before=0 * self.before,
+        )
+        stepped = replace(
+            super().update(x, failed, key),
+            stage=self.stage,
+            before=jnp.where(self._moves, self.before, self.precision),
+            moved=self._moves & (self.moved | failed),
+        )
+        # A step that no chain survives was too long.
+        too_long, shorter = ~self._moves & ~jnp.any(failed), replace(self, stride=self.stride / 2)
+        return select(self.widens, widened, select(too_long, shorter, stepped))

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from hypothesis import given, strategies as st
 from scipy import optimize
-from scipy.stats import norm
+from scipy.stats import ncx2, norm
 
 from mppca_jax.diagnostics import detection_limit
 from mppca_jax.methods.missed_modes import (
@@ -16,6 +16,7 @@ from mppca_jax.methods.missed_modes import (
     LINE,
     LINE_SIZE,
     Follower,
+    Measurement,
     ScaleDescent,
     Search,
     cloud_size,
@@ -101,22 +102,32 @@ def test_a_search_widens_until_it_meets_failures_and_keeps_them(key):
     assert explained.unexplained_share == 0
 
 
-def descended(descent, key):
+def descended(descent, key, fails=lambda x: x[:, 0] > 4):
     def step(descent, key):
         x = descent.propose(jax.random.fold_in(key, 0))
-        moved = descent.update(x, x[:, 0] > 4, key)
+        moved = descent.update(x, fails(x), key)
         return jax.lax.cond(descent.is_running, lambda: moved, lambda: descent), None
 
-    return jax.lax.scan(step, descent, jax.random.split(key, 60))[0]
+    return jax.lax.scan(step, descent, jax.random.split(key, 150))[0]
 
 
-def test_a_descent_from_a_search_measures_its_failures(key):
+# A one-sided descent puts the slab and the ball 10 to 100 times too low.
+@pytest.mark.parametrize(
+    ("fails", "probability", "factor"),
+    [
+        (lambda x: x[:, 0] > 4, norm.sf(4), 2),
+        (lambda x: abs(x[:, 0] - 4.4) < 0.6, norm.sf(3.8) - norm.sf(5), 5),
+        (lambda x: jnp.hypot(x[:, 0] - 4.5, x[:, 1]) < 0.9, ncx2.cdf(0.81, 2, 4.5**2), 5),
+    ],
+    ids=["half-space", "slab", "ball"],
+)
+def test_a_measurement_finds_the_probability_of_a_searchs_failures(fails, probability, factor, key):
     x = 3 * jax.random.normal(key, (20_000, 20))
-    failed, scale, bar = x[:, 0] > 4, jnp.asarray(3.0), jnp.asarray(-20.0)
-    log_share = jnp.log(jnp.mean(failed.astype(float)))
-    descent = ScaleDescent.idle(1000, 20).seeded(key, x, failed, scale, log_share, bar)
-    descent = descended(descent, key)
-    assert descent.precision == 1 and descent.log_bound == approx(norm.logsf(4), abs=0.8)
+    scale, bar, log_share = jnp.asarray(3.0), jnp.asarray(-30.0), jnp.log(np.mean(fails(x)))
+    start = Measurement.idle(1000, 20).seeded(key, x, fails(x), scale, log_share, bar)
+    measured = descended(start, key, fails)
+    assert measured.contradicts and measured.precision == 1
+    assert measured.log_bound == approx(np.log(probability), abs=np.log(factor))
 
 
 @pytest.mark.parametrize(("claimed", "contradicts"), [(1.0, False), (1e-3, True)])

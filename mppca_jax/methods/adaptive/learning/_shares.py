@@ -81,7 +81,9 @@ def guessed_shares(tangents: Tangents) -> Planes:
     )
     even = jnp.where(used, 1 / jnp.maximum(overlaps, 1), 0)
     median = sort(jnp.where(used, offsets, 1e9))[jnp.sum(used, dtype=int) // 2]
-    claims = relative_weights(jnp.where(used, log_ndtr(-jnp.maximum(offsets, median)), -jnp.inf))
+    # A near design point is a corner's or a ball's. Few of its samples fail, so it needs more.
+    capped = jnp.maximum(offsets, jnp.where(origins.followed, (offsets + median) / 2, median))
+    claims = relative_weights(jnp.where(used, log_ndtr(-capped), -jnp.inf))
     weights = normalize(normalize(even * claims) + _EVEN * normalize(even))
     return replace(planes, weights=weights, offsets=offsets)
 

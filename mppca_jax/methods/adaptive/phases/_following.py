@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ...._numerics import divide
-from ...missed_modes import IDLE, SLACK, Follower, ScaleDescent, Search, closeness_to
+from ...missed_modes import IDLE, SLACK, Follower, Measurement, Search, closeness_to
 
 # Later design points explain fewer failures, so earlier ones count for this much less each time.
 _FADING = 0.75
@@ -37,7 +37,7 @@ class Following(eqx.Module):
     evaluations: Array
     yields: Array
     untested: Array
-    descent: ScaleDescent
+    descent: Measurement
     is_measured: Array
     ends: Array
     ends_waiting: Array
@@ -46,7 +46,7 @@ class Following(eqx.Module):
     def start(cls, chains: int, dim: int) -> Self:
         none, no, ends = jnp.zeros((), int), jnp.bool_(False), jnp.zeros(chains, bool)
         counts = Follower.at(jnp.zeros(dim), IDLE), none, none, none, jnp.array(_FIRST_YIELDS)
-        return cls(*counts, no, ScaleDescent.idle(chains, dim), no, ends, ends)
+        return cls(*counts, no, Measurement.idle(chains, dim), no, ends, ends)
 
     def waiting(self, search: Search) -> Array:
         measured = self.is_measured
