@@ -41,13 +41,9 @@ def alternate(functions, rounds=7):
 
 def main(file_name, measurements):
     """Run the measurements named on the command line, or all, and save each as it ends."""
-    path = RESULTS / file_name
     for name in sys.argv[1:] or measurements:
         figures = _experiment.rounded(measurements[name]() | {"environment": environment()})
-        saved = json.loads(path.read_text()) if path.exists() else {}
-        saved.setdefault(name, {})[jax.__version__] = figures
-        with atomic_write(path) as file:
-            file.write(json.dumps(saved, indent=1).encode() + b"\n")
+        save(file_name, name, _saved(file_name).get(name, {}) | {jax.__version__: figures})
         print(
             name, {key: value for key, value in figures.items() if key != "environment"}, flush=True
         )
@@ -80,10 +76,11 @@ def save(file_name, name, figures):
     """Put these figures into a file of results, which other processes may be adding to."""
     with open(__file__) as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
-        path = RESULTS / file_name
-        saved = json.loads(path.read_text()) if path.exists() else {}
-        with atomic_write(path) as file:
-            text = json.dumps(
-                saved | {name: _experiment.rounded(figures)}, indent=1, sort_keys=True
-            )
-            file.write(text.encode() + b"\n")
+        saved = _saved(file_name) | {name: _experiment.rounded(figures)}
+        with atomic_write(RESULTS / file_name) as file:
+            file.write(json.dumps(saved, indent=1, sort_keys=True).encode() + b"\n")
+
+
+def _saved(file_name):
+    path = RESULTS / file_name
+    return json.loads(path.read_text()) if path.exists() else {}

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax.extend.core import get_opaque_trace_state
 from jaxtyping import PRNGKeyArray
 
-from ._machine import count_cores as count_cores, host_memory
+from ._machine import host_memory
 
 
 def is_traced(tree: Any) -> bool:

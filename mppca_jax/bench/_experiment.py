@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from tqdm.auto import tqdm
 
-from .. import __version__, _checks
+from .. import __version__, _machine
 from .._files import atomic_write
 from ..analysis import relative_error
 from ._cases import Case
@@ -37,7 +37,7 @@ def environment(devices: Sequence[Any]) -> dict[str, Any]:
     return {
         "device": f"{len(devices)} x {devices[0].device_kind}",
         "processor": processor(),
-        "cpu_cores": _checks.count_cores(),
+        "cpu_cores": _machine.count_cores(),
         "float": str(jax.numpy.zeros(()).dtype),
         "python": platform.python_version(),
         "jax": jax.__version__,

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .. import _checks
+from .. import _checks, _machine
 from . import _disk
 from ._bounded import bounded_jit
 from ._memory import kept
@@ -152,7 +152,7 @@ def _options(function: Function) -> dict[str, Any]:
     optimised = function.heavy and not jax.config.values["jax_disable_most_optimizations"]
     return QUICK_OPTIONS | {
         "xla_backend_optimization_level": 2 * optimised,
-        "xla_cpu_parallel_codegen_split_count": min(_checks.count_cores(), 8),
+        "xla_cpu_parallel_codegen_split_count": min(_machine.count_cores(), 8),
     }
 
 

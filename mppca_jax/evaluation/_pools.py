@@ -5,7 +5,7 @@ import threading
 from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor, wait
 from typing import Any
 
-from .. import _checks
+from .. import _machine
 from . import _processes
 from ._blackbox import BlackBox
 from ._globals import Globals
@@ -63,7 +63,7 @@ class _Shared(Pool):
         self._is_own = callable(box.executor)
         self._executor = executor = box.executor() if self._is_own else box.executor
         known = getattr(executor, "_max_workers", None)
-        self.workers = known or _checks.count_cores()
+        self.workers = known or _machine.count_cores()
         if _is_dask(executor):
             self.workers = sum(getattr(executor, "_client", executor).nthreads().values()) or 1
         # A cluster hides its latency behind a queue, and may grow by its length.

@@ -12,7 +12,7 @@ from typing import Any
 
 import jax
 
-from .. import _checks
+from .. import _machine
 from ._instructions import LANES
 
 # About the instructions on single samples that take as long as starting a thread does, tenfold.
@@ -68,7 +68,7 @@ def register(name: str, kernel: str, work_per_row: int) -> bool:
         handler = string.Template(Path(__file__).with_name("handler.ll").read_text()).substitute(
             name=name,
             lanes=LANES,
-            cores=_checks.count_cores(),
+            cores=_machine.count_cores(),
             minor=_minor_version(),
             rows_per_thread=max(_WORK_PER_THREAD // work_per_row, 1),
         )
