@@ -34,17 +34,17 @@ PARTS = {
         "modes_scalar/planes64_d200",
         ("methods/adaptive/_starting.py", "run.num_descending > 0", "False"),
     ),
-    "following by signs": (
+    "following roughly": (
         "rough",
         ("methods/missed_modes/_following.py", "select(jagged & ~self.rough,", "select(False,"),
     ),
     "the limit on following's price": (
         "modes_jax/duffing_passage_d400",
-        (FOLLOWING, "_FAIR_BATCHES = 1000, 3", "_FAIR_BATCHES = 10**9, 3"),
+        (FOLLOWING, "_FAIR_BATCHES = 1000, 2", "_FAIR_BATCHES = 10**9, 2"),
     ),
     "a price that grows with the batch": (
         "shapes",
-        (FOLLOWING, "_FAIR_BATCHES = 1000, 3", "_FAIR_BATCHES = 1000, 0"),
+        (FOLLOWING, "_FAIR_BATCHES = 1000, 2", "_FAIR_BATCHES = 1000, 0"),
     ),
     "widening the chains again": (
         "rough20000",

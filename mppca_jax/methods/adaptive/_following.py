@@ -18,8 +18,8 @@ from ._state import State
 from .phases import Following
 
 # Following gives exact planes, so it is preferred while it costs no more than what it saves: a
-# measurement of so many evaluations, or so many levels.
-_FAIR_PRICE, _FAIR_BATCHES = 1000, 3
+# measurement of so many evaluations or, until failure is reached, a level and its gradients.
+_FAIR_PRICE, _FAIR_BATCHES = 1000, 2
 # Design points that explain under this share of the failures would only lead the levels astray.
 _LEAST_EXPLAINED = 0.6
 # A measurement of the unexplained probability is seldom too high by more than this factor.
@@ -79,8 +79,8 @@ def is_due(run: Settings, state: State) -> Array:
         | jnp.isfinite(state.levels.log_failure),
     )
     room = state.spending.left_within(run, FOLLOWING)
-    fair = max(_FAIR_PRICE, _FAIR_BATCHES * run.plan.batch_size)
-    fair -= jnp.where(known, 0, following.evaluations).astype(float)
+    of_levels = max(_FAIR_PRICE, _FAIR_BATCHES * run.plan.batch_size) - following.evaluations
+    fair = jnp.where(known, _FAIR_PRICE, of_levels).astype(float)
     fair = jnp.where(has_a_rival, jnp.minimum(room, fair), room)
     return (waiting > 0) & matters & (following.price_of(waiting, run.cloud_size) <= fair)
 

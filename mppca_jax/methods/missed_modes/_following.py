@@ -6,7 +6,7 @@ beyond them all is the next guess (Kelley's cutting planes). That finds corners 
 usual HL-RF step circles.
 
 If the margin has steps or noise, or the guesses do not settle, it starts again *roughly*: the cloud
-is as wide as the prior, only its signs count, and the normals are averaged.
+is as wide as the prior, only the order of its failures' costs counts, and the normals are averaged.
 """
 
 from dataclasses import replace
@@ -140,7 +140,7 @@ class Follower(eqx.Module):
         return self.point + jnp.where(self.rough, _WIDE, _NARROW) * design
 
     def after_cloud(self, x: Array, costs: Array) -> Self:
-        responses = jnp.where(self.rough, jnp.where(costs <= 0, -1.0, 1.0), costs)
+        responses = jnp.where(self.rough, _depths(costs), costs)
         unit = jnp.max(jnp.abs(responses))  # so that no square overflows
         responses = divide(responses, unit)
         mean = jnp.mean(responses)
@@ -174,6 +174,15 @@ class Follower(eqx.Module):
         )
         jagged |= jnp.sum(guess**2) > 2 * jnp.sum(self.anchor**2)
         return select(jagged & ~self.rough, self._roughly(), replace(moved, num_clouds=counted))
+
+
+def _depths(costs: Array) -> Array:
+    """1 where safe, since another mode may set that margin; else by its rank, -1 on average."""
+    failed, own = costs <= 0, costs[:, None]
+    lower, higher = (
+        jnp.sum(rows & failed, axis=1, dtype=float) for rows in (costs < own, costs > own)
+    )
+    return jnp.where(failed, divide(lower - higher, jnp.sum(failed, dtype=float)) - 1, 1)
 
 
 def nearest_beyond(normals: Float[Array, "k dim"], offsets: Float[Array, " k"]) -> Array:

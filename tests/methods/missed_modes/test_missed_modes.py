@@ -69,6 +69,16 @@ def test_signs_alone_lead_near_the_design_point():
     assert np.linalg.norm(found - 4 * np.eye(DIM)[0]) < 2
 
 
+def test_the_order_of_the_failures_leads_nearer_than_signs_do():
+    def squared_error(rough):
+        ends = [
+            followed(lambda u: rough(4 - u[:, 0]), far_out(b))[0] for b in np.arange(5, 9, 0.25)
+        ]
+        return np.mean(np.sum((np.array(ends) - 4 * np.eye(DIM)[0]) ** 2, axis=1))
+
+    assert squared_error(lambda g: np.ceil(2 * g)) < 0.8 * squared_error(np.sign)
+
+
 @given(st.integers(0, 2**32 - 1))
 def test_the_nearest_point_beyond_planes_is_scipys(seed):
     rng = np.random.default_rng(seed)
