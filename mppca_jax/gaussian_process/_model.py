@@ -9,6 +9,8 @@ from ._process import Process
 
 # More margins than this share one kernel.
 _MOST_APART = 8
+# Failures nearer to 0 than this, in a margin's unit, may be equal by rounding alone.
+_ROUNDING = 0.1
 _CHUNK = 2**17  # numbers in one block of covariances, which then stays in the cache
 
 
@@ -35,6 +37,7 @@ class Model:
 
     Attributes:
         jumps: for each margin, the gap that its values leave around 0, in its unit and at most 1.
+            It is 1 if several failures have the same value.
     """
 
     def __init__(
@@ -52,6 +55,10 @@ class Model:
         above = np.min(values, axis=0, where=values > 0, initial=np.inf)
         gaps = above - np.max(values, axis=0, where=values <= 0, initial=-np.inf)
         gaps = np.where(np.isfinite(gaps), np.minimum(gaps, 1), 0)
+        # A smooth mode closes the gap, but one that jumps beside it leaves failures of one value.
+        ordered = np.sort(np.where(cliffs, np.nan, values), axis=0)
+        plateaus = -np.min(ordered[1:], axis=0, where=ordered[1:] == ordered[:-1], initial=0)
+        gaps = np.maximum(gaps, plateaus > _ROUNDING)
         # Of many margins, most have no sample near their own 0.
         self.jumps = gaps if self.num_margins <= _MOST_APART else np.full_like(gaps, gaps.min())
         shape = (-1, 1) if self.num_margins <= _MOST_APART else (1, -1)

@@ -104,3 +104,10 @@ def test_a_ridge_across_the_axes_is_learnt():
 def test_sampling_the_model_gives_its_probability(cost, dim, truth):
     _, candidates = modelled(cost, dim, 80, np.random.default_rng(0))
     assert candidates.probability == approx(truth, rel=0.08)
+
+
+def test_a_jump_shows_beside_a_smooth_mode():
+    x = 3 * np.random.default_rng(0).normal(size=(60, 2))
+    smooth = 2 - x[:, :1]
+    assert Model(x, smooth, 60).jumps < 0.3
+    assert Model(x, np.where(x[:, 1:] > 3, -1, smooth), 60).jumps == 1

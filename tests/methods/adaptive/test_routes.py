@@ -37,10 +37,12 @@ def run(cost, method=None, seed=0, **options):
     return mj.estimate(cost, DIM, key=key, method=method, max_evaluations=BUDGET, **options)
 
 
+# Thirty design points are cheap enough to follow, so the other routes go without that.
+UNFOLLOWED = mj.CrossEntropy(_without=("follow",))
 ROUTES = {
     "design points": (least, WITHOUT),
-    "gradient planes": (least, None),
-    "regression planes": (margins, WITHOUT),
+    "gradient planes": (least, UNFOLLOWED),
+    "regression planes": (margins, mj.CrossEntropy(gradients=False, _without=("follow",))),
     "subset simulation": (least, mj.CrossEntropy(gradients=False, _without=("follow",))),
 }
 every_route = pytest.mark.parametrize("route", ROUTES)
@@ -113,7 +115,7 @@ def test_ask_and_tell_with_a_save_on_the_way(route, tmp_path):
 
 
 def test_checkpoint_of_a_run_with_gradients(tmp_path):
-    result = run(least, checkpoint=tmp_path / "run")
+    result = run(least, UNFOLLOWED, checkpoint=tmp_path / "run")
     assert result.probability == by_route("gradient planes").probability
     assert mj.load(tmp_path / "run").result().num_gradients == result.num_gradients
 
@@ -241,7 +243,7 @@ def test_gradient_that_is_blind_to_a_switch():
         path = ROTATION[:15] @ jax.lax.stop_gradient(u)
         return 1 - jnp.max(jnp.abs(path)) / 4.5
 
-    result = run(cost)
+    result = run(cost, UNFOLLOWED)
     assert_holds(result, 1 - (1 - 2 * norm.sf(4.5)) ** 15)
     assert result.route == "regression planes" and result.cov < 0.01
     assert result.margin_probabilities.tolist() == [result.probability]

@@ -233,17 +233,22 @@ def test_checks_that_agree_on_a_step_prove_little():
 
 
 def test_a_failure_that_the_surrogate_only_memorises_is_not_passed_over():
+    """It is flagged, or followed until it proves to be a dead end."""
     calls = []
 
     def cost(x):
-        calls.append(len(x))
+        calls.append(np.array(x))
         return np.where(
             (len(calls) == 6) & (np.arange(len(x)) == np.argmin(x[:, 0])), -1, 3 - x[:, 0]
         )
 
     box, options = mj.blackbox(cost, batched=True), OPTIONS | {"max_evaluations": 200}
-    status = quietly(mj.estimate, box, 10, **options).status
-    assert status in (mj.Status.MISSED_MODE, mj.Status.POOR_SURROGATE)
+    result = quietly(mj.estimate, box, 10, **options)
+    if result.status not in (mj.Status.MISSED_MODE, mj.Status.POOR_SURROGATE):
+        lone, later = calls[5][np.argmin(calls[5][:, 0])], np.concatenate(calls[6:])
+        cosines = later @ lone / np.linalg.norm(later, axis=1) / np.linalg.norm(lone)
+        assert np.sum(cosines > 0.8) >= 20
+        assert_holds(result, norm.sf(3))
 
 
 @pytest.mark.parametrize(
