@@ -91,7 +91,7 @@ def test_f16_has_a_stall_and_two_collisions(f16):
 
 @optimized()
 def test_stalls_alone_score_worse_in_trajectory_space(f16):
-    x = f16.sample_failures(jax.random.key(1), 4096)
+    x = f16.sample_failures(jax.random.key(1), 6000)
     paths = np.asarray(trajectories(F16GCAS(), x))
     reference, both = analysis.ReferenceSet(paths[:1000]), paths[1000:]
     stalls = both[both[..., 0].min(axis=1) > 0]
