@@ -37,7 +37,7 @@ class Model:
 
     Attributes:
         jumps: for each margin, the gap that its values leave around 0, in its unit and at most 1.
-            It is 1 if several failures have the same value.
+            It is 1 if some samples are safe and several failures have the same value.
     """
 
     def __init__(
@@ -58,7 +58,7 @@ class Model:
         # A smooth mode closes the gap, but one that jumps beside it leaves failures of one value.
         ordered = np.sort(np.where(cliffs, np.nan, values), axis=0)
         plateaus = -np.min(ordered[1:], axis=0, where=ordered[1:] == ordered[:-1], initial=0)
-        gaps = np.maximum(gaps, plateaus > _ROUNDING)
+        gaps = np.maximum(gaps, (plateaus > _ROUNDING) & np.isfinite(above))
         # Of many margins, most have no sample near their own 0.
         self.jumps = gaps if self.num_margins <= _MOST_APART else np.full_like(gaps, gaps.min())
         shape = (-1, 1) if self.num_margins <= _MOST_APART else (1, -1)

@@ -111,3 +111,4 @@ def test_a_jump_shows_beside_a_smooth_mode():
     smooth = 2 - x[:, :1]
     assert Model(x, smooth, 60).jumps < 0.3
     assert Model(x, np.where(x[:, 1:] > 3, -1, smooth), 60).jumps == 1
+    assert Model(x, 0 * smooth, 60).jumps == 0
