@@ -85,8 +85,8 @@ def _derived(function: Callable, key: PRNGKeyArray, argument: Any) -> PRNGKeyArr
     return jax.random.wrap_key_data(data, impl=jax.random.key_impl(key))
 
 
-def split(key: PRNGKeyArray) -> PRNGKeyArray:
-    return _derived(jax.random.split, key, 2)
+def split(key: PRNGKeyArray, count: int = 2) -> PRNGKeyArray:
+    return _derived(jax.random.split, key, count)
 
 
 def fold_in(key: PRNGKeyArray, data: Array) -> PRNGKeyArray:

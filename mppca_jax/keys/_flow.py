@@ -14,6 +14,7 @@ from jax.extend.core import Literal
 
 from .. import _checks
 from ..tracing import bare, called, is_key, library_name, place_of, scan_parts, walk, while_parts
+from ._rejection import has_plain_layout, is_by_rejection
 from ._samplers import is_sampler
 
 KEY, TRACER = 1, 2
@@ -25,7 +26,7 @@ class Site:
     """An equation that draws from the key, or that turns it into a number in an unknown way."""
 
     bit: int
-    kind: str  # "sampler", "gamma", "unknown", or "seeded" if its key was made from a draw
+    kind: str  # "sampler", "rejection", "unknown", or "seeded" if its key was made from a draw
     name: str
     size: int  # the numbers that it gives in a run, with each `while` counted once
     bounds: str | None  # a sampler's parameters, if they are fixed
@@ -33,6 +34,7 @@ class Site:
     key_sources: int = 0
     in_while: bool = False
     reuses_bits: bool = False  # as under `vmap` over the bounds, with one key
+    is_invertible: bool = False  # for a draw by rejection
 
     @property
     def varies(self) -> bool:
@@ -95,9 +97,9 @@ class Flow:
             self.touched.add(around.path)
         if around.name is None and (own := library_name(eqn)):
             around = around._replace(name=f"{own.strip('_')} at {place_of(eqn)}")
-        draws = bool(operands) and (is_sampler(eqn) or name == "random_gamma")
+        draws = bool(operands) and (is_sampler(eqn) or is_by_rejection(eqn))
         if draws and operands[0] & KEY:
-            site = self._site(eqn, "gamma" if name == "random_gamma" else "sampler", around)
+            site = self._site(eqn, "rejection" if is_by_rejection(eqn) else "sampler", around)
             site.key_sources |= operands[0]
             return [site.bit | operands[0] & ~KEY | _union(operands[1:])] * len(eqn.outvars)
         if draws and operands[0] & ~TRACER and _holds_keys(eqn.invars[0].aval):
@@ -160,6 +162,7 @@ class Flow:
                 library_name(eqn) == "_randint",
                 in_while=around.in_while,
                 reuses_bits=any(size < eqn.outvars[0].aval.size for size in _bits_drawn(eqn)),
+                is_invertible=kind == "rejection" and has_plain_layout(eqn),
             )
         return self.sites[around.path]
 

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
 from .._random import scrambled
 from ._flow import Flow, Path
-from ._running import ROOTS, Runner, as_key, noise, root_for
+from ._running import ROOTS, Plain, Runner, as_key, noise, root_for
 from ._survey import survey
 
 
@@ -31,7 +31,7 @@ class Keyed(eqx.Module):
     dim: int = eqx.field(static=True)
     variables: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
     _outline: tuple[int, ...] = eqx.field(static=True)
-    _plain_integers: bool = eqx.field(static=True)
+    _plain: Plain = eqx.field(static=True)
 
     def __call__(self, x: Float[Array, " dim"]) -> Any:
         program, structure = _traced(self.simulate)
@@ -60,7 +60,7 @@ class Keyed(eqx.Module):
         if (x := jnp.asarray(x, float)).shape != (self.dim,):
             raise ValueError(
                 f"This simulator has {self.dim} inputs, so a sample must have the shape "
-                f"({self.dim},); got {x.shape}. Call estimate(cost, cost.dim, ...)."
+                f"({self.dim},); got {x.shape}. Leave inputs out of estimate."
             )
         seed, sizes = _seed_of(x), jnp.asarray(self._sizes)
         starts = jnp.cumsum(sizes, dtype=sizes.dtype) - sizes
@@ -83,12 +83,12 @@ class Keyed(eqx.Module):
                 return filled()
             return lax.cond(jnp.all(known), lambda: given, filled)
 
-        runner = Runner(flow, scores, seed, self._plain_integers)
+        runner = Runner(flow, scores, seed, self._plain)
         return list(map(jnp.asarray, runner.run(program, [root_for(program, ROOTS[0])])))
 
 
 def keyed(simulate: Callable[[PRNGKeyArray], Any]) -> Keyed:
-    """Turn the `jax.random` draws of `simulate(key)` into inputs, for `estimate(cost, cost.dim)`.
+    """Turn the `jax.random` draws of `simulate(key)` into inputs, for `estimate(cost)`.
 
     The cost has the simulator's own distribution. Draws that never reach the result take no input,
     and those from a constant key stay constant. A draw that cannot be an input stays noise, with a
@@ -111,9 +111,7 @@ def keyed(simulate: Callable[[PRNGKeyArray], Any]) -> Keyed:
         )
     # Noise is seeded by the inputs, so there must be one.
     variables, dim = found.variables or (("noise", ()),), max(int(found.sizes.sum()), 1)
-    return Keyed(
-        simulate, found.names, found.sizes, dim, variables, _outline(flow), found.plain_integers
-    )
+    return Keyed(simulate, found.names, found.sizes, dim, variables, _outline(flow), found.plain)
 
 
 def _traced(function: Callable[[PRNGKeyArray], Any]) -> tuple[Any, Any]:
@@ -132,7 +130,7 @@ def _traced(function: Callable[[PRNGKeyArray], Any]) -> tuple[Any, Any]:
         except Exception:
             error.add_note(
                 "Raised while mj.keyed traced the simulator, which must be a JAX function of one "
-                "key. For plain Python with a seed, use mj.inputs.seed() and mj.blackbox."
+                "key. For plain Python with a NumPy generator, use mj.seeded."
             )
             raise error from None
 

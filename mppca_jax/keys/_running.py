@@ -5,8 +5,9 @@ one name get the same scores, wherever they are made.
 """
 
 import functools
+import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,12 +20,23 @@ from .. import _checks
 from .._random import scrambled
 from ..tracing import bound, called, is_key, scan_parts, walk, while_parts
 from ._flow import Flow, Path
+from ._rejection import inverted
 from ._samplers import sample
 
 ROOTS = np.array([[0x9E3779B9, 0x7F4A7C15], [0xF39CC060, 0x5CEDC834]], np.uint32)
 _MOST_TURNS = 4096
 # Ends the path of bits that JAX draws and we do without.
 UNUSED = -1
+
+
+class Plain(NamedTuple):
+    """The kinds of draw that are left to JAX, since one key serves several of them.
+
+    Only JAX's own arithmetic relates such draws rightly.
+    """
+
+    integers: bool = False
+    rejection: bool = False
 
 
 def as_key(data: Any) -> Array:
@@ -56,10 +68,10 @@ class Runner:
         flow: Flow,
         scores: Callable[[Path, Array, tuple[int, ...]], Array],
         seed: Array,
-        plain_integers: bool,
+        plain: Plain,
     ) -> None:
         self._flow, self._scores, self._seed = flow, scores, seed
-        self._plain_integers, self._entered = plain_integers, flow.touched
+        self._plain, self._entered = plain, flow.touched
 
     def run(self, program: Any, arguments: Sequence[Any], path: Path = ()) -> list[Any]:
         return walk(program, arguments, lambda i, eqn, given: self._apply(eqn, given, (*path, i)))
@@ -69,8 +81,12 @@ class Runner:
             return self._untouched(eqn, operands)
         site = self._flow.sites.get(path)
         if site and site.kind == "sampler":
-            return sample(eqn, operands, functools.partial(self._draw, path), self._plain_integers)
-        if site and site.kind == "gamma":
+            return sample(eqn, operands, functools.partial(self._draw, path), self._plain.integers)
+        if site and site.is_invertible and not self._plain.rejection:
+            shape = eqn.outvars[0].aval.shape[operands[0].ndim :]
+            variant = np.array([1 + (eqn.primitive.name == "jit"), math.prod(shape)], np.uint32)
+            return [inverted(eqn, operands[1], self._named(path, eqn, operands[0], variant, shape))]
+        if site and site.kind == "rejection":
             data, kind = jax.random.key_data(operands[0]), jax.random.key_impl(operands[0])
             key = jax.random.wrap_key_data(
                 data ^ jnp.resize(self._seed, data.shape[-1:]), impl=kind
@@ -103,12 +119,16 @@ class Runner:
         # One key gives unrelated bits at each width; and at each size, in JAX's older stream.
         older = not getattr(jax.config, "jax_threefry_partitionable", True)
         variant = np.array([width ^ 32, older * np.prod(shape)], np.uint32)
+        return self._named((*path, UNUSED) if unused else path, eqn, key, variant, shape)
+
+    def _named(
+        self, path: Path, eqn: Any, key: Array, variant: Any, shape: tuple[int, ...]
+    ) -> Array:
         data = jax.random.key_data(key)
         names = data[..., :2] ^ variant
         for start in range(2, data.shape[-1], 2):  # a longer key, such as `rbg`
             names = scrambled(names) ^ data[..., start : start + 2]
-        scores = self._scores((*path, UNUSED) if unused else path, names, shape)
-        return scores.reshape(eqn.outvars[0].aval.shape)
+        return self._scores(path, names, shape).reshape(eqn.outvars[0].aval.shape)
 
     def _scan(self, eqn: Any, operands: list[Any], path: Path) -> list[Any]:
         constants, carry, scanned = scan_parts(eqn, operands)
@@ -156,7 +176,7 @@ class TrialRunner(Runner):
     def __init__(
         self, flow: Flow, scores: Any, seed: Array, note: Callable[[Path, Any], None]
     ) -> None:
-        super().__init__(flow, scores, seed, False)
+        super().__init__(flow, scores, seed, Plain())
         around = {path[:end] for path in flow.switches for end in range(1, len(path))}
         self._note, self._entered = note, flow.touched | around
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from .. import _checks
 from ._flow import TRACER, Flow, Path, Site
-from ._running import ROOTS, UNUSED, TrialRunner, noise, root_for
+from ._running import ROOTS, UNUSED, Plain, TrialRunner, noise, root_for
 
 # Where keys depend on the run, a draw is an input if it is made in two of so many trial runs.
 _TRIALS = 8
@@ -28,7 +28,7 @@ class Survey(NamedTuple):
     names: np.ndarray
     sizes: np.ndarray
     variables: tuple[tuple[str, tuple[int, ...]], ...]
-    plain_integers: bool
+    plain: Plain
     noisy: list[str]  # the sites with draws that do not
 
 
@@ -45,11 +45,16 @@ def survey(program: Any, flow: Flow) -> Survey:
             "key at others. Derive all of its keys from the simulator's, or none."
         )
     seen = Counter(name for trial in trials for name in {draw.name for draw in trial})
-    plain = any(_shares_integers(run, live) for run in runs)
+    plain = Plain(
+        *(any(f(run, live) for run in runs) for f in (_shares_integers, _shares_rejection))
+    )
     unfit = {
         path
         for path, site in live.items()
-        if site.kind != "sampler" or site.key_sources & TRACER or (plain and site.is_integer)
+        if site.kind not in ("sampler", "rejection")
+        or site.key_sources & TRACER
+        or (plain.integers and site.is_integer)
+        or (plain.rejection and site.kind == "rejection")
     }
     draws = [draw for trial in trials for draw in trial if draw.path not in unfit]
     noisy = unfit | {draw.path for draw in draws if seen[draw.name] < count}
@@ -115,6 +120,14 @@ def _shares_integers(draws: list[_Draw], sites: dict[Path, Site]) -> bool:
     return any(site.reuses_bits for site in sites.values()) or any(
         len(own) > 1 for own in uses.values()
     )
+
+
+def _shares_rejection(draws: list[_Draw], sites: dict[Path, Site]) -> bool:
+    """Whether one key serves two draws by rejection, or may do so."""
+    own = {path: site for path, site in sites.items() if site.kind == "rejection"}
+    # A name's second word also holds the draw's size.
+    keys = [draw.name[0] for draw in draws if draw.path in own]
+    return len(set(keys)) < len(keys) or not all(site.is_invertible for site in own.values())
 
 
 def _laid_out(draws: list[_Draw], sites: dict[Path, Site]) -> tuple[np.ndarray, np.ndarray, Any]:

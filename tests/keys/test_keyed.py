@@ -138,7 +138,7 @@ def test_draws_that_cannot_be_inputs_stay_noise():
         chosen = random.normal(random.fold_in(third, random.randint(fourth, (), 0, 1000)))
         return rejected, random.gamma(second, 2.0), chosen
 
-    with pytest.warns(UserWarning, match=r"gamma at test_keyed.py:\d+; normal at .*; normal at"):
+    with pytest.warns(UserWarning, match=r": normal at test_keyed.py:\d+; normal at"):
         cost = mj.keyed(as_vector(simulate))
     assert_same_distribution(cost)
 
