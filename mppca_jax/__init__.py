@@ -12,7 +12,9 @@ from .evaluation import SimulatorDownError, blackbox, external
 from .inputs import Inputs
 from .keys import keyed
 from .methods import CrossEntropy, Method, MonteCarlo, SequentialIS, SubsetSimulation, Surrogate
+from .processes import Splitting, process
 from .proposals import GMM, MPPCA
+from .seeds import seeded
 from .storage import load, save
 
 if TYPE_CHECKING:
@@ -31,6 +33,7 @@ __all__ = [
     "Run",
     "SequentialIS",
     "SimulatorDownError",
+    "Splitting",
     "Status",
     "SubsetSimulation",
     "Surrogate",
@@ -44,7 +47,9 @@ __all__ = [
     "load",
     "methods",
     "problems",
+    "process",
     "save",
+    "seeded",
     "stepping",
 ]
 

@@ -80,6 +80,8 @@ class Result(eqx.Module):
     detection_limit: Float[Array, ""] = eqx.field(default_factory=lambda: jnp.ones(()))
     _predicted: Predicted | None = None
     _margins: Layout = eqx.field(static=True, default=())  # empty if the cost named none
+    # For a process: the least margin at each moment of each of the `failures`.
+    _path_margins: Float[Array, "groups batch moments"] | None = None
 
     @property
     def margin_names(self) -> tuple[str, ...]:
@@ -134,7 +136,8 @@ class Result(eqx.Module):
                 example = jax.tree.map(
                     lambda leaf: str(np.asarray(leaf)), labelled(self.nan_example)
                 )
-            message += f" {int(self.num_nan)} costs were NaN, the first at input {example}."
+            place = "input" if self._path_margins is None else "the state"
+            message += f" {int(self.num_nan)} costs were NaN, the first at {place} {example}."
             if self.ok:
                 message += " They were counted as failures, and are too unlikely to matter."
             else:
@@ -229,7 +232,8 @@ class Result(eqx.Module):
     def sample_failures(self, key: PRNGKeyArray, n: int) -> Any:
         """`n` stored failures, resampled by weight with replacement, in the user's variables.
 
-        All were simulated. Under a trace, a run with no failure gives NaN.
+        All were simulated. Under a trace, a run with no failure gives NaN. A process gives paths:
+        its `num_steps + 1` states along a second axis, held as they are after the failure.
         """
         n, key = _checks.count("n", n, 0), _checks.random_key(key)
         if self.status_code.ndim:
@@ -247,7 +251,8 @@ class Result(eqx.Module):
             if isinstance(leaf, np.ndarray) and not _checks.is_traced(slot):
                 return leaf[tuple(map(np.asarray, slot))]  # a black box's, in 64 bits
             leaf = jnp.asarray(leaf)
-            return jnp.where(found, leaf[slot], jnp.nan) if leaf.dtype.kind == "f" else leaf[slot]
+            is_float = jnp.issubdtype(leaf.dtype, jnp.floating)
+            return jnp.where(found, leaf[slot], jnp.nan) if is_float else leaf[slot]
 
         return jax.tree.map(take, self._stored_values())
 

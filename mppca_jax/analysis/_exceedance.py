@@ -7,7 +7,7 @@ from scipy import optimize, special
 
 from .. import _checks
 from .._result import Result
-from ._stored import require_single, warn_unless_ok
+from ._stored import require_inputs, require_single, warn_unless_ok
 
 _LEAST_EFFECTIVE_SIZE = 5
 _Row = tuple[np.ndarray, np.ndarray, float, float]
@@ -35,6 +35,7 @@ def _rows(result: Result, column: int = 0) -> list[_Row]:
         )
         order = np.argsort(costs[:, column])
         return [(costs[order, column], log_weights[order], np.inf, 0.0)]
+    require_inputs(result)
     if (history := result.history) is None:
         raise ValueError("This result's method keeps no history.")
     rows = []

@@ -15,7 +15,7 @@ from .._result import Result, UnreliableEstimateWarning
 from ..evaluation import one_sample
 from ..inputs import Inputs, as_inputs
 from ..methods import SUBSET, log_prior
-from ._stored import warn_unless_ok
+from ._stored import require_inputs, warn_unless_ok
 
 # The kernel's width times the reliability index. The bias on a flat boundary is its 4th power / 8.
 _WIDTH = 0.45
@@ -46,6 +46,7 @@ def differentiable_probability(
         result: an estimate at parameters near those of interest.
     """
     inputs, num_samples = as_inputs(inputs), _checks.count("num_samples", num_samples)
+    require_inputs(result)
     if result.proposal is None:
         raise ValueError("This needs a result with a proposal: use CrossEntropy or SequentialIS.")
     if result.proposal.dim != inputs.dim:

@@ -129,6 +129,24 @@ def groups(result: Result, failures: Stored) -> list[Group]:
     return notable
 
 
+def failing_steps(result: Result, failures: Stored) -> np.ndarray:
+    """For each stored path of a process, counted from 1."""
+    return 1 + np.argmin(np.asarray(result._path_margins)[failures.slots][:, 1:] > 0, axis=1)
+
+
+def groups_of_paths(result: Result, failures: Stored) -> list[Group]:
+    """A process's failures by margin, or all together if the margins are many."""
+    names, steps = result.margin_names, failing_steps(result, failures)
+    members = {names[margin]: failures.margin == margin for margin in np.unique(failures.margin)}
+    if len(members) > FEW_MARGINS or len(names) == 1 > len(result._margins):
+        members = {"all failures": np.ones(len(steps), bool)}
+    found, moments = [], np.asarray(result._path_margins).shape[-1]
+    for name, inside in members.items():
+        shares = np.bincount(steps[inside], failures.weights[inside], moments)
+        found.append(Group(name, inside, shares / shares.sum()))
+    return found
+
+
 def _nearest(x: np.ndarray, centre: np.ndarray) -> int:
     """Nearest along the centre's own direction too: the other directions are mostly noise."""
     along = (x - centre) @ centre / max(np.linalg.norm(centre), 1)

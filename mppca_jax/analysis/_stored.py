@@ -26,6 +26,15 @@ def require_single(result: Result) -> None:
         )
 
 
+def require_inputs(result: Result) -> None:
+    if result._path_margins is not None:
+        raise ValueError(
+            "This analysis needs inputs, and a process has none: its failures are paths, which "
+            "sample_failures, plots.paths and plots.timing show. To have its draws as inputs, "
+            "estimate mj.keyed(process), or mj.seeded for plain Python."
+        )
+
+
 def warn_unless_ok(result: Result) -> None:
     require_single(result)
     if not result.ok:
@@ -50,6 +59,8 @@ def stored(result: Result) -> Stored:
 
 def population(result: Result) -> Stored:
     """The failures to take statistics of: a surrogate's predicted ones, else the stored ones."""
+    require_single(result)
+    require_inputs(result)
     simulated, predicted = stored(result), result._predicted
     if predicted is None or not np.any(fails := np.asarray(predicted.costs)[:, 0] <= 0):
         return simulated

@@ -3,9 +3,11 @@
 They need matplotlib: the extra `plots`.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from operator import itemgetter
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import special
@@ -23,7 +25,7 @@ from ..problems import (
     base_problem,
 )
 from ._exceedance import curve_of
-from ._modes import groups as mode_groups, series_of
+from ._modes import failing_steps, groups as mode_groups, groups_of_paths, series_of
 from ._ranking import members_of, ranking_of
 from ._stored import correlation_factor, population, require_single, stored
 
@@ -35,7 +37,16 @@ except ImportError as error:
         'The plots need matplotlib: install the extra, as in pip install ".[plots]".'
     ) from error
 
-__all__ = ["convergence", "exceedance", "modes", "ranking", "timing", "trajectories", "weights"]
+__all__ = [
+    "convergence",
+    "exceedance",
+    "modes",
+    "paths",
+    "ranking",
+    "timing",
+    "trajectories",
+    "weights",
+]
 
 _BLUE, _RED, _GREY = "#1f5fa8", "#d62728", "#9a9a9a"
 _MOST_COLOURS = 10
@@ -154,21 +165,30 @@ def _percent(share: float) -> str:
 
 
 def timing(result: Result, ax: Axes | None = None) -> Axes:
-    """When a system fails: for each series of margins, the step at which a failure is deepest."""
-    failures = population(result)
-    if not series_of(result):
-        raise ValueError(
-            "timing needs a series: return an array of over 16 margins, one for each time step."
-        )
+    """When a system fails: for each series of margins, the step at which a failure is deepest.
+
+    For a process it is the step of the failure, counted from 1, for each margin.
+    """
+    require_single(result)
+    if is_process := result._path_margins is not None:
+        failures = stored(result)
+        groups = groups_of_paths(result, failures)
+    else:
+        failures = population(result)
+        if not series_of(result):
+            raise ValueError(
+                "timing needs a series: return an array of over 16 margins, one for each time step."
+            )
+        groups = mode_groups(result, failures)
     ax = _titled(
         result,
         ax,
         "When it fails",
-        xlabel="step of the least margin",
+        xlabel="step of the failure" if is_process else "step of the least margin",
         ylabel="share of the failures per step",
     )
     size = 1 / np.sum(failures.weights**2) / correlation_factor(result, failures.weights)
-    for name, inside, shares in mode_groups(result, failures):
+    for name, inside, shares in groups:
         share = failures.weights[inside].sum()
         text = f"{_percent(share)}, {name}"
         if shares is None:
@@ -182,6 +202,39 @@ def timing(result: Result, ax: Axes | None = None) -> Axes:
     ax.set_ylim(bottom=0)
     ax.yaxis.set_major_formatter(PercentFormatter(1))
     _legend(ax, loc="upper center", bbox_to_anchor=(0.5, -0.18), ncols=2)
+    return ax
+
+
+def paths(
+    result: Result,
+    ax: Axes | None = None,
+    *,
+    quantity: Callable[[Any], Any] | None = None,
+    count: int = 30,
+) -> Axes:
+    """A process's failing paths, drawn by weight, each up to its failure.
+
+    Args:
+        quantity: gives the number to draw from one state of a path; by default its least margin.
+    """
+    failures, count = stored(result), _checks.count("count", count)
+    if result._path_margins is None:
+        raise ValueError("paths needs the result of an mj.process.")
+    assert failures.slots
+    rows = np.searchsorted(np.cumsum(failures.weights), (np.arange(count) + 0.5) / count)
+    label = "least margin" if quantity is None else ""
+    ax = _titled(result, ax, "Failing paths", xlabel="step", ylabel=label)
+    steps, margins = failing_steps(result, failures), np.asarray(result._path_margins)
+    states = jax.device_get(result._failure_values)
+    for row in rows:
+        slot, moments = tuple(index[row] for index in failures.slots), range(steps[row] + 1)
+        values = margins[slot][moments]
+        if quantity is not None:
+            values = [quantity(jax.tree.map(itemgetter((*slot, t)), states)) for t in moments]
+        ax.plot(values, color=_BLUE, lw=0.6, alpha=0.5)
+        ax.plot(steps[row], values[-1], ".", color=_RED, ms=4)
+    if quantity is None:
+        ax.axhline(0, color=_RED, lw=1)
     return ax
 
 

@@ -18,6 +18,7 @@ from ..driver import make_job, wants_surrogate
 from ..evaluation import BlackBox, Program, blackbox, count_margins, external, for_inputs
 from ..inputs import Inputs, as_inputs, by_moments
 from ..methods import Think
+from ..processes import Process, Splitting, shapes_of
 from ..storage import describe
 from ._config import Config, ConfigError, Limits, MethodTable, ProblemTable, nearest
 
@@ -27,6 +28,7 @@ _METHODS = {
     "subset-simulation": methods.SubsetSimulation,
     "monte-carlo": methods.MonteCarlo,
     "surrogate": methods.Surrogate,
+    "splitting": Splitting,
 }
 _DEFAULT_TRIALS = 10
 
@@ -36,7 +38,7 @@ class Case:
     problem: str
     method: str
     cost: Any
-    inputs: Inputs
+    inputs: Any  # None for a process
     reference: float | None
     options: dict[str, Any]  # keyword arguments of `estimate`
     seeds: range
@@ -60,6 +62,8 @@ class Case:
     @property
     def compiles(self) -> bool:
         """Whether its trials can run as one program, with no Python between their batches."""
+        if self.inputs is None:
+            return False
         on_host = any(isinstance(step, Think) and step.on_host for step in self.job().steps)
         return not (isinstance(self.cost, BlackBox) or on_host)
 
@@ -105,9 +109,15 @@ def build(config: Config, folder: Path, trials: int | None = None) -> list[Case]
                 config.metrics and isinstance(cost, problems.Problem) and problem.name is not None
             )
             with _at(f"methods[{j}]"):
-                # With no table of methods, a costly black box gets what `estimate` would give it.
-                free = "methods" not in config.model_fields_set and isinstance(cost, BlackBox)
-                if free and wants_surrogate(inputs.dim, limits["max_evaluations"], "black box"):
+                # With no table of methods, a process or a costly black box gets the default.
+                free, budget = "methods" not in config.model_fields_set, limits["max_evaluations"]
+                if free and (
+                    inputs is None
+                    or (
+                        isinstance(cost, BlackBox)
+                        and wants_surrogate(inputs.dim, budget, "black box")
+                    )
+                ):
                     method = MethodTable(name="default")
                 options = {"method": _method(method), **limits}
                 case = Case(
@@ -121,12 +131,15 @@ def build(config: Config, folder: Path, trials: int | None = None) -> list[Case]
                     method.score if scored else None,
                     problem.reference_failures,
                 )
-                case.job()
+                if (inputs is None) != (method.name == "splitting") and method.name != "default":
+                    raise ValueError("splitting needs a process, which takes only that or default")
+                if inputs is not None:
+                    case.job()
             cases.append(case)
     return cases
 
 
-def _method(table: MethodTable) -> methods.Method | None:
+def _method(table: MethodTable) -> methods.Method | Splitting | None:
     settings = table.model_dump(
         exclude_none=True, exclude={"name", "label", "score", *Limits.model_fields}
     )
@@ -148,7 +161,7 @@ def _only(table: ProblemTable, kind: str, *allowed: str) -> None:
         raise ValueError(f"{key!r} does not apply to {kind}; {nearest(key, allowed)}")
 
 
-def _problem(table: ProblemTable, folder: Path) -> tuple[str, Any, Inputs, float | None]:
+def _problem(table: ProblemTable, folder: Path) -> tuple[str, Any, Any, float | None]:
     if table.name is None:
         return _own_problem(table, folder)
     if table.name == "f16":
@@ -168,7 +181,7 @@ def _problem(table: ProblemTable, folder: Path) -> tuple[str, Any, Inputs, float
     return label, cost, as_inputs(problem.dim), problem.reference_probability
 
 
-def _own_problem(table: ProblemTable, folder: Path) -> tuple[str, Any, Inputs, None]:
+def _own_problem(table: ProblemTable, folder: Path) -> tuple[str, Any, Inputs | None, None]:
     if table.cost is None:
         raise ValueError("give the 'name' of a built-in problem, or your own 'cost'")
     described = (
@@ -191,6 +204,18 @@ def _own_problem(table: ProblemTable, folder: Path) -> tuple[str, Any, Inputs, N
         raise ValueError(
             f"cost: {module_name} has no function {name!r}; {nearest(name, functions)}"
         )
+    if isinstance(cost.function if isinstance(cost, BlackBox) else cost, Process):
+        _only(table, "a process", "cost", "blackbox")
+        if isinstance(cost, Process) and table.blackbox:
+            cost = blackbox(cost)
+        if isinstance(cost, Process):
+            try:
+                shapes_of(cost)
+            except Exception as error:
+                raise ValueError(
+                    f"cost: {error!r} For plain Python, set blackbox = true."
+                ) from None
+        return table.cost, cost, None, None
     if table.inputs is not None:
         marginals = {name: _distribution(name, spec) for name, spec in table.inputs.items()}
         for name in marginals.keys() & table.constants.keys():
@@ -198,12 +223,14 @@ def _own_problem(table: ProblemTable, folder: Path) -> tuple[str, Any, Inputs, N
         inputs = Inputs(
             marginals | table.constants, table.correlation, correlation_kind=table.correlation_kind
         )
-    elif table.dim is not None:
-        inputs = as_inputs(table.dim)
+    elif (dim := table.dim or getattr(cost, "dim", None)) is not None:
+        inputs = as_inputs(dim)
     else:
         raise ValueError("give the cost's 'inputs', or its 'dim' for standard normal ones")
     if table.command is not None:
         return table.cost, _program(table, cost, inputs, folder), inputs, None
+    if isinstance(cost, BlackBox):
+        return table.cost, cost, inputs, None
     if table.blackbox:
         return table.cost, blackbox(cost, batched=table.batched), inputs, None
     try:

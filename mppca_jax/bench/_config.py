@@ -55,7 +55,13 @@ _ALIASES = {
 _BRANCHES = ("float", "list[float]", "str", "list[str]")  # of unions, which pydantic names as keys
 _Problems = Literal["branches", "oscillator", "f16"]
 _Methods = Literal[
-    "default", "cross-entropy", "sequential-is", "subset-simulation", "monte-carlo", "surrogate"
+    "default",
+    "cross-entropy",
+    "sequential-is",
+    "subset-simulation",
+    "monte-carlo",
+    "surrogate",
+    "splitting",
 ]
 _Proposals = Literal["mppca", "gmm"]
 _Kernels = Literal["conditional", "mixture"]

@@ -105,7 +105,7 @@ def summary(case: Case, records: list[dict[str, Any]]) -> dict[str, Any]:
     row = {
         "problem": case.problem,
         "method": case.method,
-        "dim": case.inputs.dim,
+        "dim": case.inputs and case.inputs.dim,
         "reference": case.reference,
         "num_trials": len(records),
         "num_ok": int(ok.sum()),

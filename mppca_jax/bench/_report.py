@@ -24,6 +24,8 @@ def _picture(result: Result) -> str:
     drawn: list[Any] = [plots.convergence, plots.exceedance]
     if result.probability > 0:
         drawn += [plots.weights, plots.modes, plots.ranking]
+    if result._path_margins is not None:
+        drawn = [plots.paths, plots.timing] if result.probability > 0 else []
     figure = Figure(figsize=(14, 7 if len(drawn) > 3 else 3.5), layout="constrained")
     for index, plot in enumerate(drawn):
         plot(result, figure.add_subplot(2 if len(drawn) > 3 else 1, 3, index + 1))

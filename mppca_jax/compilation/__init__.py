@@ -3,12 +3,14 @@
 from ._bounded import bounded_jit, reason
 from ._float64 import in_float64
 from ._memory import kept, make_room
-from ._programs import QUICK_OPTIONS, Function, plainly, programs_for
+from ._programs import QUICK_OPTIONS, Function, call_ours, call_theirs, plainly, programs_for
 
 __all__ = [
     "QUICK_OPTIONS",
     "Function",
     "bounded_jit",
+    "call_ours",
+    "call_theirs",
     "in_float64",
     "kept",
     "make_room",

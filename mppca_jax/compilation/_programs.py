@@ -34,11 +34,13 @@ class Function(NamedTuple):
     Attributes:
         heavy: it takes enough of a run's time to be worth optimising.
         donates: it may overwrite its first argument.
+        elementwise: it needs XLA's newer emitters, which compile slower and run twice as fast.
     """
 
     call: Callable[..., Any]
     heavy: bool = False
     donates: bool = False
+    elementwise: bool = False
 
 
 def plainly(function: Function, first: Any, *rest: Any) -> Any:
@@ -52,10 +54,14 @@ def _jitted(function: Function) -> Callable[..., Any]:
 
 
 class Programs:
-    """Calls functions whose code is all ours, on one device and under one set of JAX's settings."""
+    """Calls functions on one device and under one set of JAX's settings.
 
-    def __init__(self, device: Any) -> None:
-        self._device = device
+    Args:
+        stored: their code is all ours, so they are kept on disk.
+    """
+
+    def __init__(self, device: Any, stored: bool = True) -> None:
+        self._device, self._stored = device, stored
         self._known: dict[Any, Future] = {}
         self.prepared: set[Any] = set()
 
@@ -91,6 +97,8 @@ class Programs:
         return signature, future, arrays
 
     def _path(self, function: Function, structure: Any, kinds: tuple[Any, ...]) -> Path | None:
+        if not self._stored:
+            return None
         device, name = self._device, function.call.__name__
         where = device.id, device.device_kind, device.client.platform_version
         return _disk.path_of(repr((name, structure, kinds, where, _settings())))
@@ -119,6 +127,31 @@ def _kind(leaf: Any) -> Any:
 
 def programs_for(tree: Any) -> Programs | None:
     """The programs for a run of this method, key and start; or None if it must go through `jit`."""
+    device = _device_of(tree)
+    return _programs(device, _settings()) if device and _is_ours(jax.tree.structure(tree)) else None
+
+
+def call_ours(function: Function, *arguments: Any) -> Any:
+    """Call a function of our own, compiled quickly and kept on disk where that is possible."""
+    return (programs_for(arguments) or plainly)(function, *arguments)
+
+
+def call_theirs(function: Function, *arguments: Any) -> Any:
+    """Call a function that may hold the user's code, compiled quickly where that is possible."""
+    if (device := _device_of(arguments)) is None:
+        return plainly(function, *arguments)
+    leaves, structure = jax.tree.flatten(arguments)
+    signature = function, structure, tuple(map(_kind, leaves)), _settings()
+    return _program_of_theirs(device, signature)(function, *arguments)
+
+
+@kept(64)
+def _program_of_theirs(device: Any, _signature: Any) -> Programs:
+    return Programs(device, stored=False)
+
+
+def _device_of(tree: Any) -> Any:
+    """The default device, if all of the arrays are there and no trace or debugging is under way."""
     settings = jax.config.values
     if _checks.is_tracing() or any(settings.get(name) for name in _DEBUGGING):
         return None
@@ -127,7 +160,7 @@ def programs_for(tree: Any) -> Programs | None:
         leaf.devices() != {device} for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)
     ):
         return None
-    return _programs(device, _settings()) if _is_ours(jax.tree.structure(tree)) else None
+    return device
 
 
 def _settings() -> str:
@@ -150,7 +183,12 @@ def _programs(device: Any, _settings: str) -> Programs:
 
 def _options(function: Function) -> dict[str, Any]:
     optimised = function.heavy and not jax.config.values["jax_disable_most_optimizations"]
-    return QUICK_OPTIONS | {
+    quick = {
+        name: value
+        for name, value in QUICK_OPTIONS.items()
+        if not (optimised and function.elementwise and "emitters" in name)
+    }
+    return quick | {
         "xla_backend_optimization_level": 2 * optimised,
         "xla_cpu_parallel_codegen_split_count": min(_machine.count_cores(), 8),
     }

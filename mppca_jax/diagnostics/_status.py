@@ -85,6 +85,8 @@ def advice(status: Status, route: str, num_margins: int) -> str:
     words = [str(status)]
     if status == Status.MISSED_MODE and route == "surrogate":
         words.append("From 2,000 on, the default samples instead.")
+    if status == Status.NO_FAILURE_FOUND and route == "splitting":
+        words.append("The state, or what observe returns, must show how near a failure is.")
     if status == Status.MISSED_MODE and num_margins == 1:
         words.append("If there are several ways to fail, return a margin for each.")
     if status == Status.TOO_FEW_FAILURES and route == "subset simulation":

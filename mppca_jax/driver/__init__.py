@@ -1,15 +1,24 @@
 """How a method's steps are driven: `_steps.py` has the loop, for one scan and for Python alike."""
 
 from ._call_log import CallLog
-from ._job import Job, make_job, wants_surrogate
+from ._job import MULTIPLE, Job, checked_limits, make_job, wants_surrogate
 from ._progress import Display
 from ._run import Run, run_of, stepper_of
 from ._scan import run_as_one_program
 from ._stepper import Stepper
-from ._steps import Carry, bytes_needed, require_memory, start, start_within, warn_if_unreliable
+from ._steps import (
+    Carry,
+    bytes_needed,
+    finish,
+    require_memory,
+    start,
+    start_within,
+    warn_if_unreliable,
+)
 from ._variables import cleared_if_exact
 
 __all__ = [
+    "MULTIPLE",
     "CallLog",
     "Carry",
     "Display",
@@ -17,7 +26,9 @@ __all__ = [
     "Run",
     "Stepper",
     "bytes_needed",
+    "checked_limits",
     "cleared_if_exact",
+    "finish",
     "make_job",
     "require_memory",
     "run_as_one_program",

@@ -21,7 +21,7 @@ _ENOUGH_TO_SAMPLE, _EVALUATIONS_PER_INPUT = 2000, 4
 # With no budget, a black box of so few inputs tries the surrogate, which then takes under 1,000.
 _FEW_INPUTS = 10
 # Batches divide among up to this many devices, so that all such meshes give the same answer.
-_MULTIPLE = 8
+MULTIPLE = 8
 Kind = Literal["black box", "compiled", "traced"]
 
 
@@ -86,16 +86,7 @@ def make_job(
     key = _checks.random_key(key)
     if not isinstance(method, Method | None):
         raise TypeError(f"method must be an instance such as mj.CrossEntropy(); got {method!r}.")
-    if max_evaluations is not None:
-        max_evaluations = _checks.count("max_evaluations", max_evaluations)
-        if max_evaluations > _MAX_EVALUATIONS:
-            raise ValueError(
-                f"max_evaluations is over the limit of {_MAX_EVALUATIONS:,}; average several runs."
-            )
-    if target_cov is not None:
-        target_cov = _checks.between("target_cov", target_cov, 0, 1)
-    elif max_evaluations is None:
-        target_cov = _DEFAULT_TARGET_COV
+    max_evaluations, target_cov = checked_limits(max_evaluations, target_cov)
     if warm_start is not None:
         if not isinstance(warm_start, MPPCA | GMM):
             raise TypeError(
@@ -110,7 +101,7 @@ def make_job(
     by_default = cold and wants_surrogate(inputs.dim, max_evaluations, kind)
     if method is None:
         method = Surrogate() if by_default else CrossEntropy()
-    multiple = math.lcm(_MULTIPLE, num_devices)
+    multiple = math.lcm(MULTIPLE, num_devices)
     size, cap = method.schedule_for_workers(inputs.dim, max_evaluations, multiple, workers)
     cap = min(cap, max_evaluations or _MAX_EVALUATIONS)
     # Before any tracing, which itself takes long for absurd sizes.
@@ -125,6 +116,21 @@ def make_job(
     plan = Plan(inputs.dim, 1, size, cap // size, target_cov, multiple)
     inputs, open_ended = inputs_as_they_are(inputs), max_evaluations is None
     return Job(method, inputs, key, warm_start, plan, cap, False, open_ended, by_default)
+
+
+def checked_limits(max_evaluations: Any, target_cov: Any) -> tuple[int | None, float | None]:
+    """With the default target if neither is given."""
+    if max_evaluations is not None:
+        max_evaluations = _checks.count("max_evaluations", max_evaluations)
+        if max_evaluations > _MAX_EVALUATIONS:
+            raise ValueError(
+                f"max_evaluations is over the limit of {_MAX_EVALUATIONS:,}; average several runs."
+            )
+    if target_cov is not None:
+        target_cov = _checks.between("target_cov", target_cov, 0, 1)
+    elif max_evaluations is None:
+        target_cov = _DEFAULT_TARGET_COV
+    return max_evaluations, target_cov
 
 
 def wants_surrogate(dim: int, max_evaluations: int | None, kind: Kind) -> bool:

@@ -34,7 +34,7 @@ run_as_one_program = bounded_jit(_run, most=4)
 
 
 def _scan(cost: Any, job: Job, mesh: Mesh | None, progress: bool) -> Result:
-    display, steps = Display(job), job.steps
+    display, steps = Display(job.plan.budget), job.steps
 
     def answer(index: int, carry: _steps.Carry) -> Any:
         if isinstance(steps[index], Think):

@@ -12,6 +12,7 @@ from jaxtyping import Array
 from .._names import Layout
 from .._result import Result
 from ..compilation import make_room
+from ..evaluation import narrowed
 from ..inputs import exact_values
 from ..methods import Batch, CrossEntropy, Outcome, Simulate, Think, think
 from . import _steps, _variables
@@ -122,10 +123,8 @@ class Stepper:
         self.pending, self.log.finished = None, {}
 
     def tell_from_python(self, margins: np.ndarray) -> None:
-        """`tell`, for 64-bit margins. A tiny one must not round to 0, a tie that fails."""
-        limits = jnp.finfo(self.samples().dtype)
-        rounded = np.sign(margins) * np.maximum(np.abs(margins), float(limits.tiny))
-        self.tell(np.clip(rounded, float(limits.min), float(limits.max)).astype(limits.dtype))
+        """`tell`, for 64-bit margins."""
+        self.tell(narrowed(margins))
         self.log.last_told = _digest(margins)
 
     def was_just_told(self, margins: np.ndarray) -> bool:

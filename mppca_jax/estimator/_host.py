@@ -27,7 +27,7 @@ def run_from_python(
                 job = job.remade(job.method, workers.pool.workers)
             description = describe((function, job.inputs)) if checkpoint else ""
             stepper = Stepper(job, CallLog(cost_description=description))
-        display = stack.enter_context(contextlib.closing(Display(job)))
+        display = stack.enter_context(contextlib.closing(Display(job.plan.budget)))
         if workers:
             source = FromBlackBox(stepper, workers, checkpoint, display.count)
         else:

@@ -3,9 +3,18 @@
 from ._blackbox import BlackBox, blackbox
 from ._compiled import Compiled
 from ._external import Program, external, for_inputs
-from ._margins import CostError, assembled, host_margins, same_names, width_of
+from ._margins import (
+    CostError,
+    assembled,
+    check_margins,
+    host_margins,
+    narrowed,
+    same_names,
+    width_of,
+)
+from ._pools import pool_for
 from ._precision import NUM_SAMPLES, fail_in_float64, require_precision, underflows
-from ._snapshot import Snapshot, as_it_is_now, inputs_as_they_are
+from ._snapshot import Snapshot, as_it_is_now, inputs_as_they_are, snapshot_of
 from ._traced import (
     Unfolded,
     compiled_evaluate,
@@ -13,6 +22,7 @@ from ._traced import (
     evaluate,
     flat_mesh,
     inspect,
+    many_samples,
     one_sample,
     replicated,
     sharded,
@@ -35,6 +45,7 @@ __all__ = [
     "as_it_is_now",
     "assembled",
     "blackbox",
+    "check_margins",
     "compiled_evaluate",
     "count_margins",
     "down",
@@ -46,12 +57,16 @@ __all__ = [
     "host_margins",
     "inputs_as_they_are",
     "inspect",
+    "many_samples",
+    "narrowed",
     "one_sample",
+    "pool_for",
     "replicated",
     "require_precision",
     "same_names",
     "sharded",
     "slopes",
+    "snapshot_of",
     "underflows",
     "width_of",
 ]

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import jax
 import numpy as np
 
 from .._names import Layout
@@ -133,6 +134,13 @@ def assembled(rows: list[np.ndarray], width: int | None) -> np.ndarray:
     for index, row in enumerate(rows):
         margins[index] = row
     return margins
+
+
+def narrowed(margins: np.ndarray) -> np.ndarray:
+    """64-bit margins in JAX's type. A tiny one must not round to 0, a tie that fails."""
+    limits = np.finfo(jax.dtypes.canonicalize_dtype(float))
+    rounded = np.sign(margins) * np.maximum(np.abs(margins), float(limits.tiny))
+    return np.clip(rounded, float(limits.min), float(limits.max)).astype(limits.dtype)
 
 
 def width_of(margins: np.ndarray, known: int | None) -> int | None:

@@ -68,8 +68,12 @@ class Snapshot(eqx.Module):
     def __call__(self, value: Any) -> Any:
         return self._called(self.function, value)
 
+    def in_effect(self) -> Any:
+        """A context in which to trace the function, or parts of it."""
+        return _reach(_steady.get(self.mark or "", self.mark))
+
     def _called(self, function: Any, value: Any) -> Any:
-        with _reach(_steady.get(self.mark or "", self.mark)):
+        with self.in_effect():
             return function(value)
 
 
@@ -80,7 +84,7 @@ def as_it_is_now(cost: Any, inputs: Inputs) -> Snapshot:
         values = jax.eval_shape(lambda x: each(inputs, x), _like((1, inputs.dim)))
         return jax.make_jaxpr(lambda values: many_samples(cost, values))(values)
 
-    return _snapshot(cost, trace, "The cost")
+    return snapshot_of(cost, trace, "The cost")
 
 
 def inputs_as_they_are(inputs: Inputs) -> Inputs:
@@ -90,7 +94,7 @@ def inputs_as_they_are(inputs: Inputs) -> Inputs:
         if isinstance(function, Law):  # it is called anew for each batch
             return function
         function = function.function if isinstance(function, Snapshot) else function
-        return _snapshot(
+        return snapshot_of(
             function,
             lambda: jax.make_jaxpr(lambda z: function(z))(argument),
             "A function among the inputs",
@@ -103,7 +107,7 @@ def _like(shape: tuple[int, ...]) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(float))
 
 
-def _snapshot(function: Any, trace: Callable[[], ClosedJaxpr], name: str) -> Snapshot:
+def snapshot_of(function: Any, trace: Callable[[], ClosedJaxpr], name: str) -> Snapshot:
     """A plain function is marked by its program, and a pytree by what its code can read.
 
     So an Equinox module is not traced again for new values of its arrays.

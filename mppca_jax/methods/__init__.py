@@ -13,12 +13,13 @@ from ._fitting import public as public
 from ._protocol import (
     FITTED as FITTED,
     ROUTES as ROUTES,
+    SPLITTING as SPLITTING,
     SUBSET as SUBSET,
     Step as Step,
     steps_of as steps_of,
     think as think,
 )
-from ._records import Predicted as Predicted, nan_margin as nan_margin
+from ._records import Predicted as Predicted, nan_margin as nan_margin, offered as offered
 from ._sums import Sums as Sums, log_prior as log_prior
 from .missed_modes import Unexplained as Unexplained
 

@@ -28,8 +28,9 @@ ROUTES = (
     "subset simulation",
     "surrogate",
     "design points",
+    "splitting",
 )
-FITTED, GRADIENTS, REGRESSION, SUBSET, SURROGATE, DESIGN_POINTS = range(1, 7)
+FITTED, GRADIENTS, REGRESSION, SUBSET, SURROGATE, DESIGN_POINTS, SPLITTING = range(1, 8)
 
 
 @dataclasses.dataclass(frozen=True)

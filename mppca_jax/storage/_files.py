@@ -38,10 +38,15 @@ from ..proposals import GMM, MPPCA, Model, UserProposal, known_class
 from . import _archive, _stored_run, _version_1, _version_4
 
 _FORMAT = "mppca_jax"
-_VERSION = 5
-# The fields that came with versions 3 to 5, as an older file has them.
+_VERSION = 6
+# The fields that came with versions 3 to 6, as an older file has them.
 _ADDED = {
-    "Result": {"_predicted": None, "_margins": (), "detection_limit": np.ones((), np.float32)},
+    "Result": {
+        "_predicted": None,
+        "_margins": (),
+        "detection_limit": np.ones((), np.float32),
+        "_path_margins": None,
+    },
     "Outcome": {"predicted": None, "detection_limit": 1.0},
     "Job": {"open_ended": False, "by_default": False, "margin_layout": ()},
 }
@@ -63,7 +68,23 @@ def save(path: str | os.PathLike, obj: Result | Model | Run) -> None:
         )
     if _checks.is_traced(obj):
         raise ValueError("save needs concrete arrays; call it outside jit and vmap.")
-    content = _stored_run.content_of(obj) if isinstance(obj, Run) else obj
+    if isinstance(obj, Result) and obj._path_margins is not None:
+        states = {name: _plain(getattr(obj, name)) for name in ("_failure_values", "nan_example")}
+        obj = dataclasses.replace(obj, **states)
+    write(path, _stored_run.content_of(obj) if isinstance(obj, Run) else obj)
+
+
+def _plain(tree: Any) -> Any:
+    """With dicts in place of the user's own classes of pytree, which a file cannot hold."""
+    if tree is None or jax.tree_util.all_leaves([tree]):
+        return tree
+    if type(tree) in (list, tuple, dict):
+        return jax.tree.map(_plain, tree, is_leaf=lambda node: node is not tree)
+    children = jax.tree.leaves_with_path(tree, is_leaf=lambda node: node is not tree)
+    return {jax.tree_util.keystr(path, simple=True): _plain(child) for path, child in children}
+
+
+def write(path: str | os.PathLike, content: Any) -> None:
     arrays: dict[str, np.ndarray] = {}
     manifest = {"format": _FORMAT, "version": _VERSION, "content": _encode(content, arrays)}
     with atomic_write(path) as file:
@@ -76,6 +97,15 @@ def load(path: str | os.PathLike, *, inputs: Inputs | None = None) -> Any:
     Args:
         inputs: needed only for a `Run` whose inputs hold a function of the user's own.
     """
+    if isinstance(content := read(path, inputs), dict):
+        raise ValueError(
+            f"{path} is the checkpoint of a process. Pass it to estimate as checkpoint=, which "
+            "goes on from it, or gives its result if it is finished."
+        )
+    return content
+
+
+def read(path: str | os.PathLike, inputs: Inputs | None = None) -> Any:
     with open(path, "rb") as file:
         if file.read(2) != b"PK":
             raise ValueError(f"{path} is empty, or is not a file written by mppca_jax.save.")
@@ -103,7 +133,7 @@ def _content(arrays: dict[str, np.ndarray], path: Any, inputs: Inputs | None) ->
     version = range(1, _VERSION + 1).index(manifest["version"]) + 1
     old = version == 1
     content = _decode(manifest["content"], arrays, old)
-    if isinstance(content, Result | Model):
+    if isinstance(content, Result | Model) or "passes" in content:
         return content
     content["job"] = _usable(content["job"], inputs, content["state" if old else "counts"])
     content = _version_1.run(content) if old else content
