@@ -19,7 +19,8 @@ _ONE = 2**_BITS
 MOST_PARTICLES = 2**13
 # Dropping adds noise, so a particle is left alone while it deserves this much of a place.
 _WINDOW = 0.5
-_BINS = 64
+# With more bins, the furthest would each get too few particles to advance.
+_BINS = 24
 _LEAST_SAY = 1e-3  # for when no feature varies
 
 

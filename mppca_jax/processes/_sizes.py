@@ -13,8 +13,10 @@ from ._resampling import MOST_PARTICLES
 # With a target, a run is sized for this many evaluations, and goes on up to the cap.
 _USUAL_BUDGET, _CAP = 40_000, 400_000
 # Fewer passes would give a poor error bar, and smaller ones a skewed estimate.
-_PASSES, _LEAST_LEARNING, _MOST_LEARNING = 32, 5, 12
-LEAST_COUNTED = 16
+_PASSES, _FEWEST_PASSES = 24, 16
+_LEAST_LEARNING, _MOST_LEARNING = 6, 12
+# A score that is learnt from fewer particles often overlooks one way to fail.
+SOUND_PARTICLES = 1000
 _LEAST_PARTICLES = 16
 # A pass keeps its family tree, so a larger budget buys more passes and not larger ones.
 _NUMBERS_IN_A_TREE, _ENOUGH_PARTICLES = 2**24, 256
@@ -29,7 +31,7 @@ class Splitting(eqx.Module):
     """Splitting in time with a learnt score. It is a method for a `process` alone.
 
     Attributes:
-        num_particles: the episodes that a pass carries; by default a 32nd of the budget.
+        num_particles: the episodes that a pass carries; by default a 16th to a 24th of the budget.
     """
 
     num_particles: int | None = eqx.field(
@@ -87,14 +89,17 @@ def sizes_for(
     starts = min(max(num_steps // _STEPS_PER_START, 1), _MOST_STARTS)
     each = 1 + (starts - 1) / num_steps
     most = min(max(_NUMBERS_IN_A_TREE // numbers, _ENOUGH_PARTICLES), MOST_PARTICLES)
-    wanted = max(min((planned - pilot) / _PASSES / each, most), _LEAST_PARTICLES, multiple)
+    # Each pass's price is rounded up.
+    usual, largest = ((planned - pilot) // passes / each for passes in (_PASSES, _FEWEST_PASSES))
+    wanted = min(max(usual, min(largest, SOUND_PARTICLES)), most)
+    wanted = max(wanted, _LEAST_PARTICLES, multiple)
     count = method.num_particles or int(wanted) // multiple * multiple
     if count > MOST_PARTICLES:
         raise ValueError(f"num_particles must be at most {MOST_PARTICLES:,}; got {count:,}.")
     _checks.fits_in_memory(
         16 * numbers * count, "Give the process an observe= that returns fewer numbers."
     )
-    price, least = math.ceil(count * each), _LEAST_LEARNING + LEAST_COUNTED
+    price, least = math.ceil(count * each), _FEWEST_PASSES
     if (passes := (budget - pilot) // price) < least:
         raise ValueError(
             f"Splitting needs {least} passes of {count} particles, so max_evaluations must be at "

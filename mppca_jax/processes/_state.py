@@ -17,10 +17,14 @@ from ..methods import SPLITTING, Failures, Outcome, offered
 from ._passes import Guide, Particles, Tree, rows_of
 from ._paths import Paths, drawn_from, empty_paths
 from ._score import Score, features_of
-from ._sizes import LEAST_COUNTED, Sizes
+from ._sizes import SOUND_PARTICLES, Sizes
 
 # The share of the effort that goes by novelty, while the score learns and afterwards.
-_EXPLORING, _GUARDING = 0.3, 0.1
+_EXPLORING, _GUARDING = 0.5, 0.1
+# Fewer passes could meet a target by luck.
+_LEAST_FOR_A_TARGET = 16
+# The effective failures that `ok` needs if the passes have fewer than `SOUND_PARTICLES`.
+_LEAST_SIZE_OF_SMALL_PASSES = 100
 # Sums of weights are exact to about this share.
 _ROUNDING = 1e-5
 
@@ -131,9 +135,21 @@ def mean_of_passes(state: State, first: Any, last: Any) -> tuple[Array, Array]:
     return means, jnp.where((means > 0) & (count > 1), covs, jnp.inf)
 
 
+def _estimates(sizes: Sizes, state: State) -> tuple[Array, Array]:
+    """Of the passes that count, as `mean_of_passes` gives them.
+
+    Skewed passes tend to be low and alike together. So the probability's error is no less than the
+    score expects, which it works out from every step of every particle.
+    """
+    means, covs = mean_of_passes(state, sizes.num_learning, state.num_passes)
+    count = jnp.maximum(state.num_passes - sizes.num_learning, 1).astype(float)
+    expected = jnp.mean(state.variances, where=jnp.isfinite(state.variances))
+    return means, covs.at[0].max(jnp.sqrt(jnp.nan_to_num(expected) / count))
+
+
 def meets_target(sizes: Sizes, state: State) -> Array:
-    cov = mean_of_passes(state, sizes.num_learning, state.num_passes)[1][0]
-    enough = state.num_passes >= sizes.num_learning + LEAST_COUNTED
+    cov = _estimates(sizes, state)[1][0]
+    enough = state.num_passes >= sizes.num_learning + _LEAST_FOR_A_TARGET
     return enough & (cov <= (sizes.target_cov or -1))
 
 
@@ -145,11 +161,13 @@ def with_paths(result: Result, paths: Paths) -> Result:
 
 
 def result_of(sizes: Sizes, state: State) -> Result:
-    means, covs = mean_of_passes(state, sizes.num_learning, state.num_passes)
+    means, covs = _estimates(sizes, state)
+    sound = sizes.num_particles >= SOUND_PARTICLES
+    least = LEAST_EFFECTIVE_SIZE if sound else _LEAST_SIZE_OF_SMALL_PASSES
     certain = means > 1 - _ROUNDING
     log_means, size = jnp.where(certain, 0, jnp.log(means)), jnp.maximum(covs[0], _ROUNDING) ** -2
     faults = {
-        Status.TOO_FEW_FAILURES: (size < LEAST_EFFECTIVE_SIZE) & jnp.any(state.estimates > 0),
+        Status.TOO_FEW_FAILURES: (size < least) & jnp.any(state.estimates > 0),
         Status.TARGET_NOT_REACHED: (covs[0] > (sizes.target_cov or jnp.inf)) & (means[0] > 0),
     }
     outcome = Outcome(

@@ -118,8 +118,8 @@ def test_a_checkpoint_resumes_to_the_same_digits(tmp_path, monkeypatch, capsys):
         with pytest.raises(KeyboardInterrupt):
             mj.estimate(QUEUE, checkpoint=path, **OPTIONS)
     result = mj.estimate(QUEUE, checkpoint=path, progress=True, **OPTIONS)
-    assert result.probability == expected.probability and len(calls) == 32 + 2
-    assert "pass 32, estimate" in capsys.readouterr().err
+    assert result.probability == expected.probability and len(calls) == 16 + 2
+    assert "pass 16, estimate" in capsys.readouterr().err
     with pytest.raises(ValueError, match="made with another process, key"):
         mj.estimate(QUEUE, checkpoint=path, **OPTIONS | {"key": jax.random.key(1)})
     with pytest.raises(ValueError, match="checkpoint of a process"):
@@ -130,7 +130,7 @@ def test_a_checkpoint_resumes_to_the_same_digits(tmp_path, monkeypatch, capsys):
 def test_a_target_stops_the_passes_or_is_reported_as_missed():
     options = OPTIONS | {"method": mj.Splitting(184)}
     assert_holds(result := mj.estimate(QUEUE, target_cov=0.15, **options), TRUTH)
-    assert result.num_evaluations == 21 * 184
+    assert result.num_evaluations == 22 * 184
     missed = quietly(mj.estimate, QUEUE, target_cov=0.001, **options)
     assert missed.status == mj.Status.TARGET_NOT_REACHED
 
@@ -234,7 +234,7 @@ def test_from_a_config(tmp_path):
         ({"margin": lambda s: s > 3}, {}, "boolean"),
         ({}, {"inputs": 3}, "takes no inputs"),
         ({}, {"method": mj.MonteCarlo()}, r"mj.keyed\(process\)"),
-        ({}, {"max_evaluations": 100}, "must be at least 336"),
+        ({}, {"max_evaluations": 100}, "must be at least 256"),
     ],
 )
 def test_bad_input(changes, options, message):
