@@ -17,7 +17,7 @@ from ._score import Features, Network, Score
 
 # A return trusts the next step's return by this much, and the score for the rest.
 _TRACE = 0.9
-_BINS = 24
+_BINS, _MOST_OVER_WEIGHTED = 24, 2
 # For each pass: how often the targets are worked out, and the updates on each set of them.
 _SWEEPS, _UPDATES, _BATCH = 2, 150, 256
 _LEARNING_RATE = 1e-2
@@ -82,9 +82,8 @@ def _targets(
         chance, children = jnp.exp(log_chance), jnp.zeros(count).at[parents].add(used)
         ranks = jnp.where(score.is_trained, log_chance, own.numbers[:, 0])
         bins = bins_of(ranks, children > 0, _BINS)
-        ratios = jnp.zeros(_BINS).at[bins[parents]].add(used * rescaled / chance[parents])
-        sizes = jnp.zeros(_BINS).at[bins].add(children)
-        mine = jnp.minimum(chance * jnp.where(sizes > 0, divide(ratios, sizes), 1)[bins], 1)
+        factors = _rescaling(bins[parents], rescaled / chance[parents], weights)
+        mine = jnp.minimum(chance * factors[bins], 1)
         mean = divide(jnp.zeros(count).at[parents].add(used * returns), children)
         mixed = jnp.where(children > 0, _TRACE * mean + (1 - _TRACE) * mine, mine)
         change = jnp.minimum((raw + floor) / (chance[parents] + floor), 1e6) - 1
@@ -100,6 +99,18 @@ def _targets(
     levels = *levels, particles.failed[1:], particles.running[1:]
     targets, variances = lax.scan(back, (jnp.zeros(count),) * 3, levels, reverse=True)[1]
     return targets, jnp.sum(variances)
+
+
+def _rescaling(bins: Array, ratios: Array, weights: Array) -> Array:
+    """Each bin's mean ratio, or 1 if it is empty.
+
+    The plain mean is the less noisy. But one light particle's luck could then raise the score of
+    every earlier step far above the pass's own estimate, so the mean by weight limits it.
+    """
+    counts = jnp.column_stack([(weights > 0).astype(float), weights])
+    sums = jnp.zeros((_BINS, 4)).at[bins].add(jnp.hstack([counts * ratios[:, None], counts]))
+    plain, weighted = divide(sums[:, :2], sums[:, 2:]).T
+    return jnp.where(sums[:, 2] > 0, jnp.minimum(plain, _MOST_OVER_WEIGHTED * weighted), 1)
 
 
 def _divergence(target: Array, log_mean: Array) -> Array:

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, strategies as st
 
+from mppca_jax.processes._learning import _rescaling
 from mppca_jax.processes._resampling import novelty, resampled
 
 COUNT, REPEATS = 32, 4000
@@ -40,3 +41,9 @@ def test_novelty_gives_a_rare_value_as_much_as_a_common_one():
     features = jnp.array([[1.0, 1, 1, 1], [0, 0, 0, 5]])
     shares = novelty(features, jnp.array([0.5, 0.5, 0, 1e-9]))
     np.testing.assert_allclose(shares, [0.25, 0.25, 0, 0.5], atol=1e-3)
+
+
+def test_a_light_particles_luck_does_not_rescale_its_bin():
+    bins, ratios = jnp.array([0, 0, 1, 1, 1]), jnp.array([1, 1e4, 1, 2, 99])
+    factors = _rescaling(bins, ratios, jnp.array([1, 1e-9, 1, 3, 0]))
+    np.testing.assert_allclose(factors[:3], [2, 1.5, 1], rtol=1e-4)
