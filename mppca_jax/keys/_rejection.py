@@ -11,7 +11,7 @@ from jax.extend.core import jaxprs_in_params
 from jax.scipy.special import gammainc, gammaincc, gammaln, ndtr
 from jaxtyping import Array
 
-from ..tracing import library_name
+from ..tracing import library_name, primitives_of
 
 _FARTHEST = 11.0  # beyond it a Newton step could leave float32
 _NEWTON_STEPS = 8
@@ -25,12 +25,14 @@ def _is_large(parameter: Array) -> Array:
 
 
 def is_by_rejection(eqn: Any) -> bool:
-    return eqn.primitive.name == "random_gamma" or library_name(eqn) == "_poisson"
+    if library_name(eqn) == "_poisson":  # only newer versions of JAX have a primitive for it
+        return "random_poisson" not in primitives_of(eqn.params["jaxpr"])
+    return eqn.primitive.name in ("random_gamma", "random_poisson")
 
 
 def has_plain_layout(eqn: Any) -> bool:
     """Whether the keys' axes surely come first. Under `vmap`, a Poisson's may lie anywhere."""
-    if eqn.primitive.name == "random_gamma":
+    if eqn.primitive.name != "jit":
         return True
     keys, rates, result = (atom.aval.shape for atom in (*eqn.invars[-2:], eqn.outvars[0]))
     shape = _shape_drawn(eqn)

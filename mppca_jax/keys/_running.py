@@ -84,7 +84,8 @@ class Runner:
             return sample(eqn, operands, functools.partial(self._draw, path), self._plain.integers)
         if site and site.is_invertible and not self._plain.rejection:
             shape = eqn.outvars[0].aval.shape[operands[0].ndim :]
-            variant = np.array([1 + (eqn.primitive.name == "jit"), math.prod(shape)], np.uint32)
+            family = 1 if eqn.primitive.name == "random_gamma" else 2
+            variant = np.array([family, math.prod(shape)], np.uint32)
             return [inverted(eqn, operands[1], self._named(path, eqn, operands[0], variant, shape))]
         if site and site.kind == "rejection":
             data, kind = jax.random.key_data(operands[0]), jax.random.key_impl(operands[0])
