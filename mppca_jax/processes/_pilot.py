@@ -26,6 +26,9 @@ from ._state import State, mean_of_passes, with_paths
 _ADAPTING = 1.5
 # Two estimates disagree beyond so many standard errors.
 _APART = 4
+# One large pass hides behind the standard error that it brings. But by Markov's inequality, an
+# unbiased estimate is seldom so many times the truth, however noisy it is.
+_SELDOM = 3
 
 
 class Pilot(NamedTuple):
@@ -77,8 +80,9 @@ def wins(sizes: Sizes, state: State, pilot: Pilot) -> Array:
 
 def checked(sizes: Sizes, state: State, pilot: Pilot, result: Result) -> Result:
     """With the pilot counted, and flagged if either short run found clearly more."""
-    own = result.probability, result.std_error
-    missed = (pilot.ok & _exceeds(pilot[:2], own)) | _exceeds(_learnt(sizes, state), own)
+    own, learnt = (result.probability, result.std_error), _learnt(sizes, state)
+    missed = (pilot.ok & _exceeds(pilot[:2], own)) | _exceeds(learnt, own)
+    missed |= wins(sizes, state, pilot) & (learnt[0] > _SELDOM * result.probability)
     return replace(
         result,
         status_code=verdict({Status.MISSED_MODE: missed}, result.status_code),

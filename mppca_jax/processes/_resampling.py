@@ -21,6 +21,8 @@ MOST_PARTICLES = 2**13
 _WINDOW = 0.5
 # With more bins, the furthest would each get too few particles to advance.
 _BINS = 24
+# Whole numbers may be labels, so each has a bin of its own if they span fewer than this.
+_WHOLE_BINS = 64
 _LEAST_SAY = 1e-3  # for when no feature varies
 
 
@@ -88,11 +90,15 @@ def novelty(features: Float[Array, "features n"], weights: Float[Array, " n"]) -
 
     Half goes by the first feature, which is the margin. One that is the same for all has no say.
     """
-    bins = bins_of(features, (weights > 0)[None])
-    varies = jnp.any((bins > 0) & (weights > 0)[None], axis=1).astype(float)
-    bins += _BINS * jnp.arange(len(features), dtype=jnp.int32)[:, None]
+    counted = (weights > 0)[None]
+    rises = features - jnp.min(features, axis=1, where=counted, initial=jnp.inf, keepdims=True)
+    own = jnp.clip(rises, 0, _WHOLE_BINS - 1).astype(jnp.int32)
+    whole = jnp.all(own.astype(float) == rises, axis=1, where=counted, keepdims=True)
+    bins = jnp.where(whole, own, bins_of(features, counted))
+    varies = jnp.any((bins > 0) & counted, axis=1).astype(float)
+    bins += _WHOLE_BINS * jnp.arange(len(features), dtype=jnp.int32)[:, None]
     each = jnp.broadcast_to(weights[None], bins.shape)
-    masses = jnp.zeros(_BINS * len(features)).at[bins.ravel()].add(each.ravel())
+    masses = jnp.zeros(_WHOLE_BINS * len(features)).at[bins.ravel()].add(each.ravel())
     shares = normalize(divide(each, masses[bins]))
     says = normalize(jnp.append(varies[0], normalize(varies[1:])) + _LEAST_SAY)
     return jnp.sum(says[:, None] * shares, axis=0)

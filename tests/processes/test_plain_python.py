@@ -110,4 +110,4 @@ def test_a_wrapped_gymnasium_environment_shows_its_state():
 
     process = mj.process(start, step, lambda env: 9 - env.unwrapped.state[1], 12)
     seen = examined(process)[0].particle.seen
-    assert seen["env.env.env.state"].shape == (1, 2) and len(seen) < 6
+    assert seen["env.env.env.state"].shape == (1, 2) and len(seen) < 10

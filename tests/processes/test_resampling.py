@@ -47,3 +47,8 @@ def test_a_light_particles_luck_does_not_rescale_its_bin():
     bins, ratios = jnp.array([0, 0, 1, 1, 1]), jnp.array([1, 1e4, 1, 2, 99])
     factors = _rescaling(bins, ratios, jnp.array([1, 1e-9, 1, 3, 0]))
     np.testing.assert_allclose(factors[:3], [2, 1.5, 1], rtol=1e-4)
+
+
+def test_neighbouring_labels_are_each_novel():
+    shares = novelty(jnp.array([[0.0, 1, 60]]), jnp.array([1, 1e-9, 1]))
+    np.testing.assert_allclose(shares, 1 / 3, rtol=1e-4)

@@ -1,6 +1,7 @@
 import dataclasses
 import functools
 import json
+import shutil
 from typing import NamedTuple
 
 import equinox as eqx
@@ -15,7 +16,15 @@ from mppca_jax import processes
 from mppca_jax.analysis import plots
 from mppca_jax.bench import __main__ as bench
 from mppca_jax.processes import _state
-from tests.helpers import approx, assert_holds, assert_same_tree, finish, quietly, start_python
+from tests.helpers import (
+    DATA,
+    approx,
+    assert_holds,
+    assert_same_tree,
+    finish,
+    quietly,
+    start_python,
+)
 from tests.processes import walks
 from tests.processes.walks import LIMIT, OPTIONS, QUEUE, STEPS, TRUTH, first_passages
 
@@ -214,6 +223,18 @@ def test_a_short_run_that_found_clearly_more_is_not_passed_over():
         assert processes.checked(sizes, state, pilot, result).status == status
 
 
+def test_an_answer_by_the_draws_is_flagged_by_one_pass_that_found_far_more():
+    particle = processes.shapes_of(QUEUE).particle
+    sizes = processes.sizes_for(particle, STEPS, mj.Splitting(), (40_000, None), 4800, 8)
+    state = processes.first_state(sizes, particle, OPTIONS["key"])
+    state = eqx.tree_at(lambda state: state.score.is_trained, state, jnp.bool_(True))
+    pilot = processes.Pilot.of(answer())
+    for factor, status in [(2, mj.Status.OK), (20, mj.Status.MISSED_MODE)]:
+        estimates = jnp.full_like(state.estimates, pilot.probability).at[3].multiply(factor)
+        learnt = dataclasses.replace(state, estimates=estimates)
+        assert processes.checked(sizes, learnt, pilot, answer()).status == status
+
+
 @pytest.mark.slow
 def test_from_a_config(tmp_path):
     (tmp_path / "queue.toml").write_text(
@@ -251,3 +272,14 @@ def test_bad_arguments(key):
         mj.estimate(jnp.sum, 2, **OPTIONS)
     with pytest.raises(TypeError, match="estimate needs inputs"):
         mj.estimate(jnp.sum, key=key)
+
+
+def test_files_of_version_6(tmp_path, key):
+    """A result, and the checkpoint of the same run after its eighth pass."""
+    result = mj.load(DATA / "v6_result_process.npz")
+    assert_holds(result, TRUTH)
+    assert np.all(result.sample_failures(key, 5)[:, -1] == LIMIT)
+    path = shutil.copy(DATA / "v6_checkpoint_process.npz", tmp_path)
+    resumed = mj.estimate(QUEUE, checkpoint=path, **OPTIONS)
+    assert_holds(resumed, TRUTH)
+    assert resumed.num_evaluations == result.num_evaluations
