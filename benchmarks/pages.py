@@ -1,5 +1,6 @@
 """Write the figures in the manual from the results: python -m benchmarks.pages"""
 
+import collections
 import json
 import math
 import re
@@ -29,6 +30,15 @@ def cases(*names):
 
 def on_one_version(name):
     return {row: next(iter(versions.values())) for row, versions in read(name).items()}
+
+
+def by_group(name):
+    """Results whose keys are GROUP/ROW, by group and then by row."""
+    groups = collections.defaultdict(dict)
+    for key, figures in read(name).items():
+        group, row = key.split("/")
+        groups[group][row] = figures
+    return groups
 
 
 def number(value, specification):
@@ -86,6 +96,7 @@ def pages():
         },
         "keyed": cases("keyed_environments", "keyed_black_box"),
         "keyed_references": read("keyed_references"),
+        "processes": by_group("processes"),
         "peer": cases("accuracy_openturns"),
         "paper": cases("paper"),
         "ours": cases("ours"),

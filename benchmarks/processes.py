@@ -17,10 +17,11 @@ from numpy.polynomial.legendre import leggauss
 import mppca_jax as mj
 from mppca_jax.bench.__main__ import CACHE, use_compilation_cache
 
-from . import accuracy, multilevel_splitting, process_suite, random_chains
+from . import accuracy, gymnasium_loops, multilevel_splitting, process_suite, random_chains
 from .common import ROOT, alternate, save
 
-BUDGET, SEEDS, CHAINS, FIRST_CHAIN = 40_000, 20, 100, 100_000
+BUDGET, SMALL_BUDGET, SEEDS, CHAINS, FIRST_CHAIN = 40_000, 10_000, 20, 100, 200_000
+EPISODES = 50_000_000
 
 
 def swing_up():
@@ -98,9 +99,45 @@ def repeated(cost, truth, budget, seeds=SEEDS, **options):
     return figures(runs) | {"probability": truth, "seconds": float(np.median(seconds))}
 
 
+def episodes_of(process):
+    """A function that counts the failures among plain episodes, from rows of keys."""
+
+    def count(keys):
+        return jnp.sum(jax.vmap(process)(keys).min(axis=1) <= 0)
+
+    return jax.jit(lambda keys: jax.lax.map(count, keys).sum())
+
+
+def references(name):
+    count, at_once = episodes_of(mj.process(*stated(name)[:4])), (250, 2000)
+    keys = jax.random.split(jax.random.key(2**31 - 2), EPISODES // np.prod(at_once))
+    failures = sum(int(count(jax.random.split(key, at_once))) for key in keys)
+    return {"failures": failures, "episodes": EPISODES}
+
+
 def suite(name):
     problem = stated(name)
     return repeated(mj.process(*problem[:4]), problem.probability, BUDGET)
+
+
+def small(name):
+    """Splitting and subset simulation with a small budget."""
+    problem = stated(name)
+    process, rest = mj.process(*problem[:4]), (problem.probability, SMALL_BUDGET)
+    return {
+        "ours": repeated(process, *rest, method=mj.Splitting()),
+        "subset": repeated(mj.keyed(process), *rest, method=mj.SubsetSimulation()),
+    }
+
+
+def gymnasium(name):
+    process = gymnasium_loops.PROCESSES[name]()
+    rest = stated(f"gymnax_{name}").probability, SMALL_BUDGET, 4
+    episodes = gymnasium_loops.whole_episodes(process)
+    return {
+        "ours": repeated(mj.blackbox(process), *rest),
+        "subset": repeated(episodes, *rest, method=mj.SubsetSimulation()),
+    }
 
 
 def multilevel(name):
@@ -140,16 +177,16 @@ def long_wait(customers, gap, service, limit, size=400):
 
 
 def simpy(_):
-    model = example("simpy_queue")
-    truth = long_wait(*(model[name] for name in ("CUSTOMERS", "MEAN_GAP", "MEAN_SERVICE", "LIMIT")))
-    return repeated(mj.seeded(model["simulate"]), truth, BUDGET)
+    model, limit = example("simpy_queue"), 23.5
+    truth = long_wait(*(model[name] for name in ("CUSTOMERS", "MEAN_GAP", "MEAN_SERVICE")), limit)
+    return repeated(mj.seeded(lambda rng: limit - model["waits"](rng)), truth, BUDGET, 10)
 
 
 def speed(name):
     """Warm seconds of a run, and of simulating as many plain episodes."""
     process, key = mj.process(*stated(name)[:4]), jax.random.key(0)
     keys = jax.random.split(key, (20, BUDGET // 20))
-    plain = jax.jit(lambda keys: jax.lax.map(lambda row: jax.vmap(process)(row).min(), keys))
+    plain = episodes_of(process)
     return alternate(
         {
             "episodes": lambda: plain(keys),
@@ -162,9 +199,13 @@ def speed(name):
     )
 
 
+GYMNAX = "gymnax_cartpole", "gymnax_pendulum"
 GROUPS = {
+    "references": (references, GYMNAX),
     "suite": (suite, PROBLEMS),
-    "chains": (chains, ["40000"]),
+    "chains": (chains, ["40000", "10000"]),
+    "small": (small, GYMNAX),
+    "gymnasium": (gymnasium, gymnasium_loops.PROCESSES),
     "simpy": (simpy, ["queue"]),
     "multilevel": (multilevel, PROBLEMS),
     "speed": (speed, ["gymnax_cartpole"]),

@@ -9,7 +9,7 @@ import numpy as np
 
 import mppca_jax as mj
 
-GAINS, NOISE = np.array([0.05, 0.1, 1, 0.3]), 0.14
+GAINS, NOISE = np.array([0.05, 0.1, 1, 0.3]), 0.18
 # Without its wrappers it is quicker to step and to copy.
 template = gymnasium.make("CartPole-v1").unwrapped
 
@@ -33,7 +33,7 @@ def margin(state):
 process = mj.process(start, step, margin, 50, observe=lambda state: state[1])
 
 if __name__ == "__main__":
-    result = mj.estimate(mj.blackbox(process), key=jax.random.key(0), max_evaluations=8000)
+    result = mj.estimate(mj.blackbox(process), key=jax.random.key(0), max_evaluations=16_000)
     print(result)
     paths = result.sample_failures(jax.random.key(1), 5)
     print("the last angles of five failures:", paths[:, -1, 2])

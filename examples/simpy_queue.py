@@ -9,19 +9,18 @@ import simpy
 
 import mppca_jax as mj
 
-CUSTOMERS, MEAN_GAP, MEAN_SERVICE, LIMIT = 30, 2.0, 1.0, 23.5
+CUSTOMERS, MEAN_GAP, MEAN_SERVICE, LIMIT = 30, 2.0, 1.0, 10.0
 
 
-def simulate(rng):
-    """How much longer each customer would have waited."""
-    env, waits = simpy.Environment(), []
+def waits(rng):
+    env, waited = simpy.Environment(), []
     counter = simpy.Resource(env)
 
     def customer():
         arrival = env.now
         with counter.request() as turn:
             yield turn
-            waits.append(env.now - arrival)
+            waited.append(env.now - arrival)
             yield env.timeout(rng.exponential(MEAN_SERVICE))
 
     def arrivals():
@@ -31,7 +30,12 @@ def simulate(rng):
 
     env.process(arrivals())
     env.run()
-    return {"patience": LIMIT - np.array(waits)}
+    return np.array(waited)
+
+
+def simulate(rng):
+    """How much longer each customer would have waited."""
+    return {"patience": LIMIT - waits(rng)}
 
 
 if __name__ == "__main__":

@@ -8,16 +8,16 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from benchmarks import pages
+from benchmarks import pages, processes
 from mppca_jax.bench import _cases, _config
 from tests.helpers import ROOT, approx, assert_holds
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def example(name):
+def example(name, run_name=None):
     with jax.numpy_dtype_promotion("standard"):  # optax needs it
-        return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+        return runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name=run_name)
 
 
 def blocks(page, language):
@@ -76,6 +76,20 @@ def test_tune_damping():
     assert 10 < found["before"].probability / found["after"].probability < 40
 
 
+@pytest.mark.slow
+def test_simpy_queue():
+    found = example("simpy_queue", "__main__")
+    assert_holds(found["result"], processes.long_wait(30, 2, 1, found["LIMIT"]))
+    assert found["again"]["patience"].min() <= 0
+
+
+@pytest.mark.slow
+def test_gymnasium_cartpole():
+    found = example("gymnasium_cartpole", "__main__")
+    assert_holds(found["result"], 4.54e-3)  # by a million episodes in NumPy; s.e. 1.5%
+    assert np.all(np.abs(found["paths"][:, -1, 2]) >= np.radians(12))
+
+
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
 )
@@ -88,7 +102,7 @@ def test_python_samples_run(page, tmp_path, monkeypatch):
     assert names["result"].ok
     if page.name == "README.md":
         assert_holds(names["result"], 2 * stats.norm.sf(3.5))
-        assert names["mast"].ok and names["beam"].ok
+        assert names["mast"].ok and names["beam"].ok and names["drift"].ok
 
 
 def test_config_samples_are_valid(tmp_path):
