@@ -138,7 +138,7 @@ def groups_of_paths(result: Result, failures: Stored) -> list[Group]:
     """A process's failures by margin, or all together if the margins are many."""
     names, steps = result.margin_names, failing_steps(result, failures)
     members = {names[margin]: failures.margin == margin for margin in np.unique(failures.margin)}
-    if len(members) > FEW_MARGINS or len(names) == 1 > len(result._margins):
+    if len(members) > FEW_MARGINS or (len(names) == 1 and not result._margins):
         members = {"all failures": np.ones(len(steps), bool)}
     found, moments = [], np.asarray(result._path_margins).shape[-1]
     for name, inside in members.items():

@@ -10,6 +10,7 @@ from .surrogate import Surrogate
 # isort: split
 # For the other packages, and not public.
 from ._fitting import public as public
+from ._markov import resample as resample
 from ._protocol import (
     FITTED as FITTED,
     ROUTES as ROUTES,

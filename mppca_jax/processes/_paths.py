@@ -7,8 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .. import _random
-from .._numerics import pick
+from ..methods import resample
 from ._passes import Particles, Tree, rows_of
 
 
@@ -46,8 +45,8 @@ def paths_of(episodes: Particles, log_weights: Float[Array, " n"]) -> Paths:
 def drawn_from(tree: Tree, count: int, key: PRNGKeyArray) -> Paths:
     """So many of a pass's failures, by weight. They share the pass's estimate evenly."""
     weights = tree.failing_weights
-    spread = (jnp.arange(count, dtype=float) + _random.uniform(key, ())) / count
-    steps, slots = jnp.divmod(pick(weights.ravel(), spread).astype(jnp.int32), weights.shape[1])
+    chosen = resample(key, weights.ravel(), count).astype(jnp.int32)
+    steps, slots = jnp.divmod(chosen, weights.shape[1])
 
     def back(slots: Array, level: tuple[Array, Array]) -> tuple[Array, Array]:
         step, parents = level

@@ -11,10 +11,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from .._numerics import effective_size, normalize, pick, relative_weights, select
+from .._numerics import effective_size, normalize, relative_weights, select
 from .._result import Result
 from ..diagnostics import MISSED_SHARE, Status, verdict
 from ..keys import Keyed
+from ..methods import resample
 from ._passes import Particles, rows_of
 from ._paths import paths_of
 from ._process import Process
@@ -98,7 +99,7 @@ def with_answer(so_far: Result, answer: Result, cost: Keyed, key: PRNGKeyArray) 
     slots = so_far.failures.margin.shape
     count, x = slots[0] * slots[1], answer.nan_example[None]
     weights = jnp.zeros(1) if failures is None else relative_weights(failures.log_weights.ravel())
-    chosen = pick(weights, (jnp.arange(count, dtype=float) + jax.random.uniform(key)) / count)
+    chosen = resample(key, weights, count)
     stored = x if failures is None else failures.x.reshape(-1, cost.dim)
 
     def episode(key: PRNGKeyArray) -> Particles:
