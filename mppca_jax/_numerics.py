@@ -66,6 +66,13 @@ def pick(weights: Float[Array, " n"], uniforms: Float[Array, " m"]) -> Int[Array
     return jnp.minimum(jnp.searchsorted(lax.cummax(cumulative), targets, side="right"), size - 1)
 
 
+def argmin(rows: Float[Array, "n k"]) -> Int[Array, " n"]:
+    """Along each row, by two plain minima: XLA's CPU argmin is several times slower."""
+    columns = jnp.arange(rows.shape[1], dtype=rows.dtype)
+    beaten = rows > jnp.min(rows, axis=1, keepdims=True)
+    return jnp.min(jnp.where(beaten, jnp.inf, columns), axis=1).astype(int)
+
+
 def sort(values: Float[Array, "... n"]) -> Float[Array, "... n"]:
     """Sort finite floats by their bits: XLA's CPU sort is several times faster on integers."""
     integer = jnp.dtype(f"int{8 * values.dtype.itemsize}")

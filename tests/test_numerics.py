@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, strategies as st
 from hypothesis.extra import numpy as arrays
 
-from mppca_jax._numerics import pick, sort
+from mppca_jax._numerics import argmin, pick, sort
 
 
 @given(
@@ -36,3 +36,8 @@ def test_pick_inverts_the_cumulative_sum(size, count):
     np.testing.assert_array_equal(
         pick(jnp.asarray(weights, float), jnp.asarray(uniforms)), expected
     )
+
+
+@given(arrays.arrays(np.float32, (4, 7), elements=st.sampled_from([-np.inf, -1, 0, 2, np.inf])))
+def test_argmin_takes_the_first_of_equals(rows):
+    np.testing.assert_array_equal(argmin(jnp.asarray(rows)), np.argmin(rows, axis=1))

@@ -147,11 +147,12 @@ def outcome_of(carry: Carry, job: Job) -> Outcome:
     if not job.unfolded:
         return outcome
     assert outcome.failures
+    only = 0 * outcome.failures.margin
     return dataclasses.replace(
         outcome,
         margin_log_probabilities=outcome.log_probability[None],
         margin_covs=outcome.cov[None],
-        failures=dataclasses.replace(outcome.failures, margin=0 * outcome.failures.margin),
+        failures=dataclasses.replace(outcome.failures, margin=only, first_failed=only),
     )
 
 

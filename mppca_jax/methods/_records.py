@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .. import _checks, _random
-from .._numerics import Tree
+from .._numerics import Tree, argmin
 
 # Enough for the analysis of modes that hold a thousandth of the probability, within 32 MB.
 _MAX_STORED_FAILURES = 16_384
@@ -31,13 +31,22 @@ class History(eqx.Module):
     """One row per level, then one per final batch while there is room. Read `[:length]`.
 
     Attributes:
+        length: the rows in use.
         threshold: the level's threshold on the cost; for `SequentialIS`, its sigma.
         log_probability: the estimated log-probability of reaching that threshold.
+        effective_sample_size: of the samples that reach the threshold.
+        num_components: of the proposal.
         num_evaluations: the evaluations spent so far.
         costs: the least margin of each of the row's samples, padded after `num_samples`.
         log_weights: their log importance weights.
         valid_below: the row's samples represent the prior for costs up to this value.
         shared_variance: the relative variance that all of the row's weights have in common.
+
+    Example:
+        ```python
+        print(result.history)
+        thresholds = result.history.threshold[: result.history.length]
+        ```
     """
 
     length: Int[Array, ""]
@@ -112,21 +121,34 @@ class Failures(eqx.Module):
     sample moves between devices.
 
     Attributes:
+        x: the samples.
+        log_weights: their log-weights, up to a constant.
         margin: the index of each sample's least margin.
         unknown: whether a sample is a failure only because a margin was NaN.
+        least: the value of its least margin, or NaN if that was not kept.
+        first_failed: the index of its first margin that is at most 0, or -1 if that was not kept.
+
+    Example:
+        ```python
+        stored = result.failures
+        x = stored.x[jnp.isfinite(stored.log_weights)]
+        ```
     """
 
     x: Float[Array, "groups batch dim"]
     log_weights: Float[Array, "groups batch"]
     margin: Int[Array, "groups batch"]
     unknown: Bool[Array, "groups batch"] | None = None
+    least: Float[Array, "groups batch"] | None = None
+    first_failed: Int[Array, "groups batch"] | None = None
 
     @classmethod
     def empty(cls, batch_size: int, dim: int, max_batches: int) -> Self:
         slots = min(_MAX_STORED_FAILURES, _MAX_STORED_NUMBERS // dim)
         shape = (max(min(-(-slots // batch_size), max_batches), 1), batch_size)
         none = jnp.full(shape, -jnp.inf, float)
-        return cls(jnp.zeros((*shape, dim)), none, jnp.zeros(shape, int), jnp.zeros(shape, bool))
+        tables = (jnp.zeros(shape, kind) for kind in (int, bool, float, int))
+        return cls(jnp.zeros((*shape, dim)), none, *tables)
 
     def resized(self, slots: tuple[int, ...]) -> Self:
         """The first slots in another shape, padded with empty ones if there are too few."""
@@ -139,30 +161,35 @@ class Failures(eqx.Module):
                 *slots, *rows.shape[1:]
             )
 
-        tables = self.x, self.log_weights, self.margin, self._unknown
-        return type(self)(*map(resize, tables, (0, -jnp.inf, 0, False)))
+        x, *rest = (resize(table, 0) for table in self._described)
+        return type(self)(x, resize(self.log_weights, -jnp.inf), *rest)
 
     @property
-    def _unknown(self) -> Array:
-        return jnp.zeros(self.margin.shape, bool) if self.unknown is None else self.unknown
+    def _described(self) -> tuple[Array, ...]:
+        """Every table but the weights. An older file lacks some."""
+        later = (self.unknown, False), (self.least, jnp.nan), (self.first_failed, -1)
+        filled = (
+            jnp.full(self.margin.shape, fill, type(fill)) if table is None else table
+            for table, fill in later
+        )
+        return self.x, self.margin, *filled
 
     def add(
         self, key: PRNGKeyArray, turn: Array, x: Array, margins: Array, log_weights: Array
     ) -> Self:
         """Offer the `turn`-th batch; its safe samples are ignored."""
-        group = turn % len(self.x)
-        log_weights = jnp.where(jnp.min(margins, axis=1) <= 0, log_weights, -jnp.inf)
-        offer = x, jnp.argmin(margins, axis=1).astype(int), safe_but_for_nans(margins)
-        held = self.x[group], self.margin[group], self._unknown[group]
-        total, (x, margin, unknown) = offered(
-            key, self.log_weights[group], log_weights, held, offer
+        group, least, tables = turn % len(self.x), jnp.min(margins, axis=1), self._described
+        log_weights = jnp.where(least <= 0, log_weights, -jnp.inf)
+        first = argmin(jnp.maximum(margins, 0))
+        offer = x, argmin(margins), safe_but_for_nans(margins), least, first
+        held = tuple(table[group] for table in tables)
+        total, rows = offered(key, self.log_weights[group], log_weights, held, offer)
+        x, margin, unknown, least, first = (
+            _with_row(table, group, row) for table, row in zip(tables, rows, strict=True)
         )
-        return type(self)(
-            _with_row(self.x, group, x),
-            _with_row(self.log_weights, group, total),
-            _with_row(self.margin, group, margin),
-            _with_row(self._unknown, group, unknown),
-        )
+        # A method's state must keep its structure, also if it made its own `Failures`.
+        later = (None, None) if self.least is None else (least, first)
+        return type(self)(x, _with_row(self.log_weights, group, total), margin, unknown, *later)
 
 
 class Predicted(eqx.Module):

@@ -38,8 +38,8 @@ from ..proposals import GMM, MPPCA, Model, UserProposal, known_class
 from . import _archive, _stored_run, _version_1, _version_4
 
 _FORMAT = "mppca_jax"
-_VERSION = 6
-# The fields that came with versions 3 to 6, as an older file has them.
+_VERSION = 7
+# The fields that came with versions 3 to 7, as an older file has them.
 _ADDED = {
     "Result": {
         "_predicted": None,
@@ -47,6 +47,7 @@ _ADDED = {
         "detection_limit": np.ones((), np.float32),
         "_path_margins": None,
     },
+    "Failures": {"least": None, "first_failed": None},
     "Outcome": {"predicted": None, "detection_limit": 1.0},
     "Job": {"open_ended": False, "by_default": False, "margin_layout": ()},
 }
@@ -60,7 +61,17 @@ _INPUT_CLASSES = (
 
 
 def save(path: str | os.PathLike, obj: Result | Model | Run) -> None:
-    """Write a result, a proposal or a `Run`. The file is replaced whole or not at all."""
+    """Write a result, a proposal or a `Run`. The file is replaced whole or not at all.
+
+    Args:
+        path: the file to write.
+        obj: a `Result`, an `MPPCA`, a `GMM` or a `Run`.
+
+    Example:
+        ```python
+        mj.save("result.npz", result)
+        ```
+    """
     if not isinstance(obj, Result | Model | Run):
         raise TypeError(
             "save(path, obj) stores a Result, an MPPCA, a GMM or a Run; got a "
@@ -95,7 +106,17 @@ def load(path: str | os.PathLike, *, inputs: Inputs | None = None) -> Any:
     """Read what `save` wrote. No code is stored in a file, and none is run from it.
 
     Args:
+        path: a file from this release or any earlier one.
         inputs: needed only for a `Run` whose inputs hold a function of the user's own.
+
+    Returns:
+        The result, proposal or `Run`.
+
+    Example:
+        ```python
+        mj.save("proposal.npz", result.proposal)
+        proposal = mj.load("proposal.npz")
+        ```
     """
     if isinstance(content := read(path, inputs), dict):
         raise ValueError(

@@ -66,15 +66,30 @@ def restored(content: dict[str, Any]) -> Run:
 
 def state_from(job: Job, stored: dict[str, Any]) -> Any:
     """The method's state, or None if it is not laid out as the stored one."""
-    shapes = {path: np.shape(leaf) for path, leaf in stored.items()}
     # A file may hold tables that have rows for its own budget only.
     for plan in (job.method._shape_of(job.plan) or job.plan, job.plan):
         template = eqx.filter_eval_shape(start_within, job, plan).state
         wanted = by_path(template)
-        if {path: np.shape(leaf) for path, leaf in wanted.items()} == shapes:
-            leaves = [jnp.array(stored[path]) for path in wanted]  # copies, for steps to overwrite
+        whole = _not_kept(wanted) | stored
+        if _shapes(wanted) == _shapes(whole):
+            leaves = [jnp.array(whole[path]) for path in wanted]  # copies, for steps to overwrite
             return jax.tree.unflatten(jax.tree.structure(template), leaves)
     return None
+
+
+def _shapes(leaves: dict[str, Any]) -> dict[str, tuple[int, ...]]:
+    return {path: np.shape(leaf) for path, leaf in leaves.items()}
+
+
+def _not_kept(wanted: dict[str, Any]) -> dict[str, np.ndarray]:
+    """The tables that `Failures` gained in version 7, as an older file has them."""
+    owners = [
+        path.removesuffix(".first_failed") for path in wanted if path.endswith(".first_failed")
+    ]
+    fills = {
+        f"{o}.{name}": v for o in owners for name, v in (("least", np.nan), ("first_failed", -1))
+    }
+    return {path: np.full(wanted[path].shape, fills[path], wanted[path].dtype) for path in fills}
 
 
 def _weights_if_drawn_from(so_far: Outcome, x: Any, log_weights: Any) -> Any:

@@ -90,7 +90,9 @@ def run(content: dict[str, Any]) -> dict[str, Any]:
 
 
 def _part(cls: Any, state: dict[str, Any], path: str, **given: Any) -> Any:
-    names = (field.name for field in dataclasses.fields(cls) if field.name not in given)
+    """A field with a default is newer than version 1, and keeps that default."""
+    required = (f.name for f in dataclasses.fields(cls) if f.default is dataclasses.MISSING)
+    names = (name for name in required if name not in given)
     return cls(**given, **{name: jnp.asarray(state[f"{path}.{name}"]) for name in names})
 
 
@@ -100,7 +102,7 @@ def _cross_entropy(job: Job, state: dict[str, Any]) -> Outcome:
     assert isinstance(method, CrossEntropy)
     search = {path.removeprefix(".search."): np.asarray(leaf) for path, leaf in state.items()}
     model = _part(GMM if method.proposal == "gmm" else MPPCA, state, ".search.model")
-    failures = _part(Failures, state, ".sums.failures", unknown=None)
+    failures = _part(Failures, state, ".sums.failures")
     earlier = _part(Unexplained, state, ".sums.unexplained", share=jnp.zeros(()))
     sums: Sums = _part(
         Sums, state, ".sums", failures=failures, forgone=jnp.zeros(2), unexplained=earlier

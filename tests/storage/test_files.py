@@ -282,3 +282,22 @@ def test_two_writers_of_one_path_do_not_share_a_partial_file(tmp_path):
         with atomic_write(tmp_path / "file") as second:
             second.write(b"the second")
     assert [file.read_bytes() for file in tmp_path.iterdir()] == [b"first"]
+
+
+def test_version_7_result_keeps_when_and_how_badly_it_failed():
+    """Of the margins 1.5 - u[0] and 1 - u[1], by plain Monte Carlo."""
+    result = mj.load(DATA / "v7_result.npz")
+    failed = np.isfinite(result.failures.log_weights)
+    margins = np.array([1.5, 1]) - np.asarray(result.failures.x)[failed]
+    np.testing.assert_allclose(result.failures.least[failed], margins.min(axis=1), atol=1e-6)
+    np.testing.assert_array_equal(result.failures.first_failed[failed], margins[:, 0] > 0)
+
+
+def test_an_older_run_does_not_guess_when_it_failed():
+    run = mj.load(DATA / "v4_run_MonteCarlo.npz")
+    while not run.done:
+        run.tell(2 - run.ask()[:, 0])
+    failures = (result := run.result()).failures
+    assert -1 in failures.first_failed[np.isfinite(failures.log_weights)]
+    depth = mj.analysis.shortfall(result)  # from its history
+    assert abs(depth.mean - (stats.norm.pdf(2) / stats.norm.sf(2) - 2)) < 3 * depth.std_error
