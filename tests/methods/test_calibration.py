@@ -60,7 +60,17 @@ def test_ok_runs_are_right():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("row", "seed"), [("shapes", 7020), ("shapes", 7034), ("jax20000", 7053)])
+@pytest.mark.parametrize(
+    ("row", "seed"),
+    [
+        ("shapes", 7020),
+        ("shapes", 7034),
+        ("jax20000", 7053),
+        # In these, the chains measure a thirtieth of a mode that the proposal lacks.
+        ("more20000", 100_072),
+        ("rough20000", 100_199),
+    ],
+)
 def test_slabs_and_corners_among_other_modes_are_not_lost_in_silence(row, seed):
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         result, _, truth = quietly(calibration.run, calibration.ROWS[row], seed)

@@ -65,10 +65,13 @@ class CrossEntropy(_fitting.MixtureMethod):
     no proposal covers the failures, the run goes on as subset simulation. `result.route` says
     which way it went.
 
+    With no budget, a run ends at 200,000 evaluations or 40 batches, whichever is more. A batch is
+    then 25 samples for each input, from 2,000 to 25,000.
+
     Attributes:
         num_samples: samples per level; by default chosen from the budget and the dimension.
-        elite_fraction: the share of a level's samples that sets its threshold (rho).
-        max_levels: the cap on levels before the final samples.
+        elite_fraction: the share of a level that sets its threshold (rho); by default 0.12.
+        max_levels: the cap on levels before the final samples; by default 40.
         explore: use planes, search for other modes, refit while that pays, and turn to subset
             simulation if need be. False, or any fit but the guarded MPPCA, gives levels alone.
         gradients: differentiate a JAX cost where that pays, and read the margins behind its last
@@ -80,6 +83,12 @@ class CrossEntropy(_fitting.MixtureMethod):
         rank: the most directions in which a component is wide or narrow; by default 4. With 0,
             the only planes are shifted priors at design points.
         final_samples: stop the final sampling at this many, whatever the budget and target.
+
+    Example:
+        ```python
+        method = mj.CrossEntropy(gradients=False)
+        print(mj.estimate(cost, 2, key=key, max_evaluations=24_000, method=method))
+        ```
     """
 
     num_samples: int | None = eqx.field(
@@ -232,7 +241,7 @@ class CrossEntropy(_fitting.MixtureMethod):
         names = list(steps_in_a_round(run))
         rare = {"measure", "move chains", "review chains"}
         if run.num_gradients or run.num_regressed:
-            rare |= {"fit", "line", "cloud"}  # exact planes make them needless
+            rare |= {"fit"}  # exact planes make it needless
         return [index for index, name in enumerate(names) if name not in rare]
 
     def _shape_of(self, plan: Plan) -> Plan | None:

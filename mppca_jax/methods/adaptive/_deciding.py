@@ -11,7 +11,7 @@ from ...diagnostics import MISSED_SHARE, Status, verdict
 from ..missed_modes import IDLE, uncovered
 from . import _following
 from ._mixing import with_new_proposal
-from ._policy import Facts, Phase, is_in, next_phase
+from ._policy import NOTABLE_SHARE, Facts, Phase, is_in, next_phase
 from ._settings import DESCENDING, REFINING, Settings
 from ._state import State
 from .phases import beats_the_proposal
@@ -55,10 +55,12 @@ def decide(run: Settings, state: State, key: PRNGKeyArray) -> State:
     counts &= run.explores and run.method.final_samples is None
     discount = jnp.where(level, state.trend.discount(state.spending.batches), 1)
     unexplained = jnp.where(levels.arrived, facts.unexplained_share, 0)
+    # A measurement can be thirty times too low, so none that is notable may be left.
+    tolerated = NOTABLE_SHARE if run.num_descending else MISSED_SHARE
     faults = {
         Status.NOT_CONVERGED: jnp.where(levels.arrived, facts.search_is_due, levels.is_pending),
         Status.STALLED: ~jnp.any(levels.thresholds.following) & (not run.explores),
-        Status.MISSED_MODE: facts.unexplained_share > MISSED_SHARE,
+        Status.MISSED_MODE: facts.unexplained_share > tolerated,
     }
     sums = state.sums.discounted(jnp.where(counts, discount, 0))
     sums = sums.with_unexplained(share=jnp.minimum(unexplained, 1))

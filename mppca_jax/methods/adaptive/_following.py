@@ -17,8 +17,8 @@ from ._settings import DESCENDING, FOLLOWING, Settings
 from ._state import State
 from .phases import Following
 
-# Following gives exact planes, so it is preferred while it costs no more than what it saves: a
-# measurement of so many evaluations or, until failure is reached, a level and its gradients.
+# Following gives exact planes, so it is preferred while it costs less than what it saves: the
+# cheapest measurement or, until failure is reached, a level and its gradients.
 _FAIR_PRICE, _FAIR_BATCHES = 1000, 2
 # Design points that explain under this share of the failures would only lead the levels astray.
 _LEAST_EXPLAINED = 0.6
@@ -142,29 +142,17 @@ def _at_the_end(run: Settings, state: State) -> State:
 
 
 def concluded(state: State) -> State:
-    """After following: drop design points that explain little, and what the others outdate."""
+    """After following: drop design points that explain little."""
     assert state.tangents is not None
     search, following, tangents = state.search, state.following, state.tangents
-    known = state.levels.log_known
     astray = ~state.levels.arrived & ~following.is_measured
     astray &= search.unexplained_share > 1 - _LEAST_EXPLAINED
-    # A few dozen chains lose the smaller modes, so they are asked again once the larger are known.
-    outdated = following.untested & (following.descent.log_bound > known + math.log(MISSED_SHARE))
-    # Where they explain all, the tangents of a first level are only worse guesses of the same.
-    complete = ~jnp.isfinite(known) & ~jnp.any(search.unexplained)
-    weights = jnp.where(
-        jnp.where(tangents.origins.followed, astray, complete), 0, tangents.planes.weights
-    )
+    weights = jnp.where(tangents.origins.followed & astray, 0, tangents.planes.weights)
     return replace(
         state,
         search=replace(search, closeness=jnp.where(astray, -jnp.inf, search.closeness)),
-        following=replace(
-            following,
-            untested=following.untested & ~astray,
-            is_measured=following.is_measured & ~outdated,
-        ),
+        following=replace(following, untested=following.untested & ~astray),
         tangents=tangents.with_weights(weights),
-        requests=select(complete, state.requests.given_up(), state.requests),
     )
 
 

@@ -31,15 +31,13 @@ def read_level(run: Settings, state: State, key: PRNGKeyArray) -> State:
         may_improve=state.spending.affords(run, DIFFERENTIATING) & ~state.trend.is_settled,
         may_pay=state.spending.affords(run, REFINING),
     )
-    # Failures from before a mode was found would tell that it needs no samples.
-    reservoir = state.reservoir.emptied(state.following.untested)
     return replace(
         state,
         levels=levels,
         trend=state.trend.after(levels),
         following=replace(state.following, untested=jnp.bool_(False)),
         requests=requests,
-        reservoir=reservoir.add(key, batch.x, levels.elite.failures, state.ids),
+        reservoir=state.reservoir.add(key, batch.x, levels.elite.failures, state.ids),
         history=_amended(state.history, state.spending.batches - 1, levels),
     )
 

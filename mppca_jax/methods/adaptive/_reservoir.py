@@ -32,10 +32,6 @@ class Reservoir(eqx.Module):
         none = jnp.full(size, -jnp.inf, float)
         return cls(jnp.zeros((size, dim)), none, jnp.zeros(size, int), jnp.zeros(()))
 
-    def emptied(self, where: Array) -> Self:
-        log_masses = jnp.where(where, -jnp.inf, self.log_masses)
-        return type(self)(self.x, log_masses, self.ids, jnp.where(where, 0, self.count))
-
     def add(self, key: PRNGKeyArray, x: Array, log_weights: Array, ids: Array) -> Self:
         """Offer a batch, whose safe samples have log-weight -inf."""
         count = bulk_size(log_weights)

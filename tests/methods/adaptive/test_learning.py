@@ -123,3 +123,11 @@ def test_least_squares_matches_numpy():
     rows = np.c_[x.reshape(-1, DIM), np.ones(1000)]
     expected = np.linalg.lstsq(rows, margins.reshape(-1, 3))[0][:-1].T
     np.testing.assert_allclose(fit(x, margins), expected, rtol=0.01)
+
+
+@pytest.mark.parametrize("regressed", [False, True])
+def test_planes_that_stop_short_are_exact_only_if_each_sample_gave_its_own_slope(regressed):
+    x, slopes = jnp.zeros((8, DIM)), -jax.nn.one_hot(jnp.zeros(8, int), DIM)
+    add = jax.jit(lambda t: t.add(x, jnp.full(8, 9.0), slopes, jnp.arange(8), regressed, 0.0, 1.0))
+    found = add(Tangents.empty(64, 8, DIM))
+    assert found.used.sum() == 1 and found.are_exact != regressed

@@ -62,9 +62,6 @@ class PlaneRequests(eqx.Module):
         gradients = ~arrived | ((gradient_share > _IN_USE) & pays)
         return type(self)(self.tries, planes, planes & gradients & may_pay)
 
-    def given_up(self) -> Self:
-        return replace(self, tries=jnp.full_like(self.tries, _TRIES))
-
     def tried(self, arrived: Array, any_found: Array, short: Array) -> Self:
         used = jnp.where(any_found, jnp.where(short, 0.5, 1), _TRIES)
         return replace(self, tries=self.tries + jnp.where(self.wants_planes & ~arrived, used, 0))

@@ -82,7 +82,9 @@ class Tangents(eqx.Module):
     @property
     def are_exact(self) -> Bool[Array, ""]:
         """Whether there are planes, and nearly all of them came from more than one sample."""
-        confirmed = jnp.sum(self.used & (self.origins.owners < 0), dtype=float)
+        # Regression gives all samples one slope, so those that stop short agree whatever is true.
+        agreed = (self.origins.owners < 0) & ~(self.origins.short & self.origins.regressed)
+        confirmed = jnp.sum(self.used & agreed, dtype=float)
         return confirmed > _CONFIRMED * jnp.sum(self.used, dtype=float)
 
     def own(self, index: Array, ids: Int[Array, " n"]) -> Bool[Array, "block n"]:
