@@ -107,9 +107,10 @@ def main(
         output = output or Path("bench-results", f"{config.stem if config else 'default'}.json")
         if config and config.resolve() in (output.resolve(), html and html.resolve()):
             raise ConfigError("the output would overwrite this config; choose another path")
-        report = _experiment.run(
-            cases, _trials.runner(devices, batch, cache), output, _experiment.environment(devices)
-        )
+        # On one CPU, the few built-in trials would not repay compiling each run as one program.
+        fused = bool(config or batch or len(devices) > 1 or devices[0].platform != "cpu")
+        runner = _trials.runner(devices, batch, cache, fused)
+        report = _experiment.run(cases, runner, output, _experiment.environment(devices))
         if jax.process_index() == 0:
             _table.show(report)
             echo(f"Wrote {output}")

@@ -2,6 +2,8 @@
 
 import dataclasses
 import functools
+import math
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -14,6 +16,7 @@ from .._result import Result
 from ..compilation import bounded_jit
 from ..evaluation import evaluate, replicated, sharded, slopes
 from ..methods import Batch, Differentiate, Think
+from ..proposals import MPPCA, Planes
 from . import _steps, _variables
 from ._in_turn import in_turn
 from ._job import Job
@@ -46,7 +49,7 @@ def _scan(cost: Any, job: Job, mesh: Mesh | None, progress: bool) -> Result:
         return Batch(x, _no_gradient(evaluate(cost, job.inputs, x, mesh)), rest)
 
     def take(index: int, carry: _steps.Carry) -> _steps.Carry:
-        carry = _steps.take(carry, job, index, answer(index, carry))
+        carry = _with_whole_models(_steps.take(carry, job, index, answer(index, carry)), mesh)
         if progress:
             jax.debug.callback(display.show, *snapshot(carry, job))
         return carry
@@ -57,19 +60,35 @@ def _scan(cost: Any, job: Job, mesh: Mesh | None, progress: bool) -> Result:
             carry = when(chosen == index, functools.partial(take, index), carry)
         return carry, _steps.upcoming(carry, job)
 
-    # The next index is carried, so that the turns after the last step compute nothing.
-    def turn(loop: _Loop, _: None) -> tuple[_Loop, None]:
-        return when(loop[1] != _steps.DONE, take_one, loop), None
+    def repeated(function: Callable[[_Loop], _Loop], times: int, loop: _Loop) -> _Loop:
+        # The next index is carried, so that the turns after the last step compute nothing.
+        def turn(loop: _Loop, _: None) -> tuple[_Loop, None]:
+            return when(loop[1] != _steps.DONE, function, loop), None
 
-    carry = _steps.start(job)
-    turns = min((_steps.most_rounds(job) + 1) * len(steps), 2**31 - 1)
-    (carry, _), _ = lax.scan(turn, (carry, _steps.upcoming(carry, job)), length=turns)
+        return lax.scan(turn, loop, length=times)[0]
+
+    # A run takes a few of the turns that it could. Two nested loops pass over the rest quickly.
+    carry, side = _steps.start(job), math.isqrt((_steps.most_rounds(job) + 1) * len(steps)) + 1
+    inner = functools.partial(repeated, take_one, side)
+    carry, _ = repeated(inner, side, (carry, _steps.upcoming(carry, job)))
     if progress:
         jax.debug.callback(lambda _: display.close(), carry.num_steps)
     return _placed(
         _variables.of_jax_cost(_steps.finish(_steps.outcome_of(carry, job), carry), job.inputs),
         mesh,
     )
+
+
+def _with_whole_models(carry: _steps.Carry, mesh: Mesh | None) -> _steps.Carry:
+    """Every device needs all of a proposal. Left sharded, it would be gathered at each use."""
+
+    def is_model(part: Any) -> bool:
+        return isinstance(part, Planes | MPPCA)
+
+    def placed(part: Any) -> Any:
+        return replicated(part, mesh) if is_model(part) else part
+
+    return jax.tree.map(placed, carry, is_leaf=is_model)
 
 
 @jax.custom_jvp

@@ -17,6 +17,7 @@ from .. import _checks
 from .._names import Layout
 from ..compilation import bounded_jit
 from ..inputs import Inputs
+from ..tracing import NATIVE_PRIMITIVE, primitives_of
 from ._margins import CostError, check_margins, check_part
 from ._trees import arrays_of, is_named, is_tree
 from ._unfolding import unfolded
@@ -89,11 +90,15 @@ def _chunk(cost: Any, inputs: Inputs, x: Array, names: list[Layout] | None = Non
 
 
 def count_margins(cost: Any, inputs: Inputs, names: list[Layout] | None = None) -> int:
-    """Trace the cost without running it, and explain what is wrong with it if anything is."""
+    return _traced(cost, inputs, names)[0]
+
+
+def _traced(cost: Any, inputs: Inputs, names: list[Layout] | None) -> tuple[int, Any]:
+    """The cost's number of margins and its program; or an error that explains what is wrong."""
     rows = 3 + (inputs.dim == 3)
     x = jax.ShapeDtypeStruct((rows, inputs.dim), jnp.zeros(()).dtype)
     try:
-        margins = jax.eval_shape(lambda x: _chunk(cost, inputs, x, names), x)
+        program = jax.make_jaxpr(lambda x: _chunk(cost, inputs, x, names))(x)
     except CostError:
         raise
     except Exception as error:
@@ -113,12 +118,13 @@ def count_margins(cost: Any, inputs: Inputs, names: list[Layout] | None = None) 
             "Raised while tracing the cost. If it is not written in JAX, pass mj.blackbox(cost)."
         )
         raise
+    (margins,) = program.out_avals
     if margins.shape[:1] != (rows,):
         raise CostError(
             f"cost.batch must return one row per sample; got {margins.shape} for {rows} samples."
         )
     check_margins(margins.shape[1:], margins.dtype)
-    return margins.size // rows
+    return margins.size // rows, program
 
 
 def _takes_a_batch(cost: Any, inputs: Inputs, x: jax.ShapeDtypeStruct) -> bool:
@@ -140,11 +146,13 @@ def inspect(
     A scalar cost is unfolded if that gives a number of margins within `parts`.
     """
     names: list[Layout] = [()]
-    count, unfolds = count_margins(cost, inputs, names), False
+    (count, program), unfolds = _traced(cost, inputs, names), False
     if count == 1 and parts:
         with contextlib.suppress(Exception):  # it runs as it is, whatever it holds
             if (found := count_margins(Unfolded(cost), inputs)) in parts:
                 cost, count, unfolds = Unfolded(cost), found, True
+    # A native rollout's gradient comes from XLA, and takes as long as about 30 of its values.
+    gradients = gradients and NATIVE_PRIMITIVE not in primitives_of(program)
     return count, gradients and _gradients_at_once(cost, inputs) > 0, unfolds, names[-1]
 
 

@@ -14,6 +14,7 @@ from jax.interpreters import mlir
 from jaxtyping import Array
 
 from ..compilation import kept
+from ..tracing import NATIVE_PRIMITIVE
 from . import _kernel, _llvm
 from ._instructions import LackingError
 from ._loop import Loop
@@ -67,7 +68,7 @@ def _differentiate(primals: Any, tangents: Any, *, program: _Program) -> Any:
     return eqx.filter_jvp(lambda arrays: program.loop.with_xla(*arrays), primals, tangents)
 
 
-_rollout = Primitive("rollout")
+_rollout = Primitive(NATIVE_PRIMITIVE)
 _rollout.multiple_results = True
 
 

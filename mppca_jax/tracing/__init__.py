@@ -1,6 +1,7 @@
 """The one walker of jaxprs, under keyed simulators, unfolding, snapshots and rollouts."""
 
 from ._jaxprs import (
+    NATIVE_PRIMITIVE,
     bare,
     bound,
     called,
@@ -17,6 +18,7 @@ from ._jaxprs import (
 )
 
 __all__ = [
+    "NATIVE_PRIMITIVE",
     "bare",
     "bound",
     "called",

@@ -11,6 +11,8 @@ import numpy as np
 from jax.extend import source_info_util
 from jax.extend.core import Literal, jaxprs_in_params
 
+# The operation that `stepping.rollout` leaves in a program, where it runs as native code.
+NATIVE_PRIMITIVE = "rollout"
 _CALLS = frozenset(
     """jit closed_call core_call eval_jaxpr remat2 checkpoint custom_jvp_call custom_vjp_call
     custom_vmap_call""".split()  # noqa: SIM905

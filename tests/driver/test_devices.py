@@ -19,8 +19,10 @@ def assert_sharded(found, devices):
     assert found["probability"] == approx(alone.probability, rel=2e-3)
     assert found["worst failure"] <= 0
     assert found["local samples"]
-    # A whole batch of 1,248 x 76 is exchanged only to choose samples for planes, or to contract.
-    assert sum({1248, 76} <= set(shape) for shape in found["exchanged"]) in (1, 2)
+    # The devices exchange the costs and weights of a batch, but never gather its 1,248 x 76 inputs.
+    of_a_batch = [shape for shape in found["exchanged"] if 1248 in shape]
+    assert of_a_batch
+    assert not [shape for shape in of_a_batch if 76 in shape]
 
 
 @pytest.mark.slow

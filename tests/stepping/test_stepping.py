@@ -6,6 +6,8 @@ from hypothesis import example, given, settings, strategies as st
 
 import mppca_jax as mj
 from benchmarks.second_system import pendulum_step
+from mppca_jax.evaluation import inspect
+from mppca_jax.inputs import as_inputs
 from mppca_jax.stepping import _elementary, _llvm, rollout
 from mppca_jax.stepping._loop import traced
 from mppca_jax.stepping._rollout import plain_rollout
@@ -245,3 +247,18 @@ def test_wrong_shapes_are_refused():
         rollout(pendulum_step, jnp.zeros((3, 4)), jnp.zeros((3, 2)))
     with pytest.raises(ValueError, match="like its state"):
         rollout(lambda s, u: s[:2], *data())
+
+
+def test_the_default_takes_no_gradient_of_a_native_rollout():
+    class Walk:
+        def __init__(self, run):
+            self.run = run
+
+        def batch(self, x):
+            return 9 - self.run(lambda s, u: s + u, x[:, :1], x[:, 1:, None])[:, -1, 0]
+
+    def in_xla(step, states, inputs):
+        return states[:, None] + jnp.cumsum(inputs, axis=1)
+
+    found = [inspect(Walk(run), as_inputs(9), True, range(0))[1] for run in (rollout, in_xla)]
+    assert found == [False, True]
