@@ -45,6 +45,12 @@ class DesignPoint(_Point):
             with those of the differences and any retries.
         importance_factors: by input, largest first, the squares of FORM's alpha, which sum to 1.
             For correlated inputs they are Der Kiureghian's gamma, which no reordering changes.
+
+    Example:
+        ```python
+        point = mj.analysis.design_point(cost, 2, mj.analysis.failure_modes(result)[0])
+        print(point.input, point.converged, point.importance_factors)
+        ```
     """
 
     importance_factors: Mapping[str, float] = MappingProxyType({})
@@ -60,8 +66,20 @@ def design_point(
     planes take over at a corner, and with discrete inputs.
 
     Args:
+        cost: that of the estimate.
+        inputs: those of the estimate.
+        mode: one from `failure_modes`.
         step: that of a black box's differences, in standard deviations. By default it is 0.01, or
             more if six simulations on a line show noise or rounding.
+
+    Returns:
+        The point, with its reliability index.
+
+    Example:
+        ```python
+        mode = mj.analysis.failure_modes(result)[0]
+        print(mj.analysis.design_point(cost, 2, mode).reliability_index)  # 3
+        ```
     """
     inputs = inputs_as_they_are(as_inputs(inputs))
     step = None if step is None else _checks.between("step", step, 0, 2)

@@ -14,7 +14,19 @@ _Row = tuple[np.ndarray, np.ndarray, float, float]
 
 
 class Exceedance(NamedTuple):
-    """Arrays over the thresholds. They are NaN where too few samples lie below the threshold."""
+    """Arrays over the thresholds. They are NaN where too few samples lie below the threshold.
+
+    Attributes:
+        thresholds: for the least margin.
+        probability: that it is at most each.
+        low: the band's lower edge.
+        high: its upper edge.
+
+    Example:
+        ```python
+        thresholds, probability, low, high = mj.analysis.exceedance_curve(result)
+        ```
+    """
 
     thresholds: np.ndarray
     probability: np.ndarray
@@ -22,7 +34,7 @@ class Exceedance(NamedTuple):
     high: np.ndarray
 
 
-def _rows(result: Result, column: int = 0) -> list[_Row]:
+def levels_of(result: Result, column: int = 0) -> list[_Row]:
     """Each level's sorted costs, their log-weights, its limit and its shared variance.
 
     A surrogate has one level of predictions, of which `column` 1 is the low and 2 the high one.
@@ -65,14 +77,24 @@ def exceedance_curve(result: Result, thresholds: Any = None, level: float = 0.95
     at 0, and the band takes in two of its deviations.
 
     Args:
+        result: an estimate for a cost of inputs.
         thresholds: by default, 100 from the median cost down to 0.
+        level: the confidence level of the band.
+
+    Returns:
+        The probabilities and their band.
+
+    Example:
+        ```python
+        print(mj.analysis.exceedance_curve(result, [0, 0.5, 1]).probability)
+        ```
     """
     warn_unless_ok(result)
     return curve_of(result, thresholds, level)
 
 
 def curve_of(result: Result, thresholds: Any = None, level: float = 0.95) -> Exceedance:
-    rows, z = _rows(result), special.ndtri((1 + _checks.between("level", level, 0, 1)) / 2)
+    rows, z = levels_of(result), special.ndtri((1 + _checks.between("level", level, 0, 1)) / 2)
     if thresholds is None:
         thresholds = np.linspace(_median(*rows[0][:2], result._predicted is not None), 0, 100)
     thresholds = np.atleast_1d(np.asarray(thresholds, float))
@@ -81,7 +103,7 @@ def curve_of(result: Result, thresholds: Any = None, level: float = 0.95) -> Exc
     probability = np.where((step < 0) | np.isnan(thresholds), np.nan, probability[step])
     low, high = (probability * np.exp(side * z * cov[step]) for side in (-1, 1))
     if result._predicted is not None:
-        most, least = (_pooled(_rows(result, column), thresholds)[0] for column in (1, 2))
+        most, least = (_pooled(levels_of(result, column), thresholds)[0] for column in (1, 2))
         widening = np.exp(z * np.hypot(cov[step], min(float(result.cov), 10)))
         low, high = (
             np.minimum(np.nan_to_num(least), probability) / widening,
@@ -158,10 +180,23 @@ def _median(costs: np.ndarray, log_weights: np.ndarray, weighted: bool) -> float
 
 
 def threshold_for(result: Result, probability: float) -> float:
-    """The least t with P(cost <= t) >= `probability`: the inverse of `exceedance_curve`."""
+    """The least t with P(cost <= t) >= `probability`: the inverse of `exceedance_curve`.
+
+    Args:
+        result: an estimate for a cost of inputs.
+        probability: one within the range that the run sampled.
+
+    Returns:
+        The threshold, in the margin's units.
+
+    Example:
+        ```python
+        print(mj.analysis.threshold_for(result, 0.01))
+        ```
+    """
     probability = _checks.between("probability", probability, 0, 1)
     warn_unless_ok(result)
-    costs, values, _ = _staircase(result, _rows(result))
+    costs, values, _ = _staircase(result, levels_of(result))
     costs, values = costs[np.isfinite(values)], values[np.isfinite(values)]
     if not (len(values) and values[0] <= probability <= values[-1]):
         reach = f"{values[0]:.2g} to {values[-1]:.2g}" if len(values) else "nothing"

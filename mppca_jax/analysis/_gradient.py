@@ -43,7 +43,21 @@ def differentiable_probability(
 
     Args:
         cost: `cost(parameters, sample)`, a JAX function. The parameters are any pytree.
+        inputs: those of that estimate.
         result: an estimate at parameters near those of interest.
+        key: a JAX random key.
+        num_samples: the samples that each call simulates.
+
+    Returns:
+        A JAX function from the parameters to the probability.
+
+    Example:
+        ```python
+        probability = mj.analysis.differentiable_probability(
+            lambda limit, x: jnp.array([limit, 3.5]) - x, 2, result, key=key
+        )
+        print(jax.grad(probability)(3.0))  # about -0.0044
+        ```
     """
     inputs, num_samples = as_inputs(inputs), _checks.count("num_samples", num_samples)
     require_inputs(result)

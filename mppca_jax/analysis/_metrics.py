@@ -11,11 +11,37 @@ _Z_CRITICAL = 1.959964  # two-sided, at 0.05
 
 
 def relative_error(estimate: Any, reference: float) -> Any:
+    """The error of an estimate, as a share of the true value.
+
+    Args:
+        estimate: a number or an array.
+        reference: the true value.
+
+    Returns:
+        (estimate - reference) / reference.
+
+    Example:
+        ```python
+        print(mj.analysis.relative_error(result.probability, 1.58e-3))
+        ```
+    """
     return (estimate - reference) / reference
 
 
 def average_nll(x: Any) -> float:
-    """The mean of -log p(x) under the standard normal; NaN for fewer than 1,000 samples."""
+    """The mean of -log p(x) under the standard normal; NaN for fewer than 1,000 samples.
+
+    Args:
+        x: a row of standard normals for each sample.
+
+    Returns:
+        That mean.
+
+    Example:
+        ```python
+        print(mj.analysis.average_nll(result.sample_failures(key, 1000)))
+        ```
+    """
     x = np.asarray(x, float)
     if len(x) < _DRAW_SIZE:
         return math.nan
@@ -38,6 +64,14 @@ class ReferenceSet:
         real: at least 1,000 inputs, or their trajectories of shape (n, time) or (n, time, channel).
             Each channel is scaled by its spread over the real samples, so units do not matter.
         seed: fixes the bins and the draws.
+
+    Example:
+        ```python
+        x = np.random.default_rng(0).normal(size=(1_000_000, 2))
+        real = mj.analysis.ReferenceSet(x[np.any(x >= [3, 3.5], axis=1)])
+        generated = result.sample_failures(key, 2000)
+        print(real.coverage(generated), real.ndb(generated))
+        ```
     """
 
     def __init__(self, real: Any, *, seed: int = 0) -> None:

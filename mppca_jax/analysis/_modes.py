@@ -30,13 +30,20 @@ class Mode:
 
     Attributes:
         share: its part of the failure probability, with standard error `share_error`.
+        probability: its share of the result's.
         margin: the index of the margin that it violates; of several, the likeliest.
+        rank: in how many directions its failures provably differ from the prior.
         typical: a simulated failure near its middle, in the user's variables; or None if only a
             surrogate predicts this mode.
-        rank: in how many directions its failures provably differ from the prior.
         centre: its mean, in standard normal space; of several margins, that of the likeliest.
         name: that of its margin or its series of margins, or "other" for all negligible modes.
         timing: for a series, the share of the mode in which each of its margins is the least.
+
+    Example:
+        ```python
+        likeliest = mj.analysis.failure_modes(result)[0]
+        print(likeliest.share, likeliest.share_error)
+        ```
     """
 
     share: float
@@ -66,6 +73,18 @@ def failure_modes(result: Result) -> list[Mode]:
     one series, such as a margin for each time step. Within a margin, modes are the groups with a
     valley of low density between them. Those under 0.05% come last, as one entry. After a
     surrogate's run, the modes are groups of the failures that it predicts.
+
+    Args:
+        result: an estimate for a cost of inputs.
+
+    Returns:
+        A list of modes.
+
+    Example:
+        ```python
+        for mode in mj.analysis.failure_modes(result):
+            print(mode.name, mode.share, mode.typical)
+        ```
     """
     warn_unless_ok(result)
     failures, simulated = population(result), stored(result)

@@ -15,7 +15,14 @@ _PARTS = 20
 
 
 class Ranking(dict[str, float]):
-    """Shares by name, largest first, with their standard errors by name in `errors`."""
+    """Shares by name, largest first, with their standard errors by name in `errors`.
+
+    Example:
+        ```python
+        ranking = mj.analysis.rank_inputs(result)
+        print(ranking["x[0]"], ranking.errors["x[0]"])
+        ```
+    """
 
     errors: dict[str, float]
 
@@ -30,9 +37,18 @@ def rank_inputs(result: Result, groups: _Groups | None = None) -> Ranking:
     is correlated with one that matters also ranks high.
 
     Args:
+        result: an estimate for a cost of inputs.
         groups: names for sets of inputs, which are given by name, element ("wind[3]") or
             position. Inputs in no group are left out. By default, each named input is a group,
             and so is each element of a vector.
+
+    Returns:
+        The shares, by name.
+
+    Example:
+        ```python
+        print(mj.analysis.rank_inputs(result, groups={"first": [0], "second": [1]}))
+        ```
     """
     warn_unless_ok(result)
     return ranking_of(result, groups)

@@ -31,6 +31,12 @@ class Sensitivity(NamedTuple):
         by_mean: the derivative by its mean, with its standard deviation held.
         by_std: the derivative by its standard deviation, with its mean held.
         family: the family that it stays in; or "shifted" if it is moved and stretched.
+
+    Example:
+        ```python
+        slopes = mj.analysis.sensitivities(result, 2)["x[0]"]
+        print(slopes.by_mean, slopes.by_mean_error)
+        ```
     """
 
     mean: float
@@ -48,6 +54,19 @@ def sensitivities(result: Result, inputs: int | Inputs) -> dict[str, Sensitivity
     A lognormal, Weibull, Fréchet, gamma or beta input stays one, as with `by_moments`. Any other is
     moved and stretched, bounds and all. The copula is held. Left out are inputs that are discrete,
     conditional or fields, and those without a finite variance.
+
+    Args:
+        result: an estimate for a cost of inputs.
+        inputs: those of that estimate.
+
+    Returns:
+        The derivatives, by the name of each input.
+
+    Example:
+        ```python
+        for name, slopes in mj.analysis.sensitivities(result, 2).items():
+            print(name, slopes.by_mean, slopes.by_std)
+        ```
     """
     warn_unless_ok(result)
     inputs, failures = as_inputs(inputs), population(result)

@@ -75,3 +75,13 @@ def correlation_factor(result: Result, weights: np.ndarray) -> float:
     if independent or result.effective_sample_size is None:
         return 1.0
     return max(1 / np.sum(weights**2) / max(float(result.effective_sample_size), 1), 1.0)
+
+
+def least_margins(result: Result, failures: Stored) -> np.ndarray:
+    """Those of `population`'s failures."""
+    if failures.slots is None:
+        assert result._predicted is not None
+        costs = np.asarray(result._predicted.costs, float)[:, 0]
+        return costs[costs <= 0]
+    assert result.failures is not None
+    return np.asarray(result.failures._described[3], float)[failures.slots]

@@ -25,9 +25,11 @@ from ..problems import (
     base_problem,
 )
 from ._exceedance import curve_of
+from ._fragility import Fragility
 from ._modes import failing_steps, groups as mode_groups, groups_of_paths, series_of
 from ._ranking import members_of, ranking_of
 from ._stored import correlation_factor, population, require_single, stored
+from ._times import times_of
 
 try:
     from matplotlib.axes import Axes
@@ -40,6 +42,8 @@ except ImportError as error:
 __all__ = [
     "convergence",
     "exceedance",
+    "failure_by_time",
+    "fragility",
     "modes",
     "paths",
     "ranking",
@@ -80,7 +84,20 @@ def _legend(ax: Axes, **options: Any) -> None:
 
 
 def convergence(result: Result, ax: Axes | None = None) -> Axes:
-    """The probability of each level's threshold, then the running estimate, against evaluations."""
+    """The probability of each level's threshold, then the running estimate, against evaluations.
+
+    Args:
+        result: one estimate.
+        ax: the axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        ```python
+        mj.analysis.plots.convergence(result)
+        ```
+    """
     require_single(result)
     if (history := result.history) is None:
         raise ValueError("This result's method keeps no history.")
@@ -112,7 +129,20 @@ def convergence(result: Result, ax: Axes | None = None) -> Axes:
 
 
 def weights(result: Result, ax: Axes | None = None) -> Axes:
-    """The stored failures' weights, largest first. A steep start is a heavy tail."""
+    """The stored failures' weights, largest first. A steep start is a heavy tail.
+
+    Args:
+        result: one estimate.
+        ax: the axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        ```python
+        mj.analysis.plots.weights(result)
+        ```
+    """
     ordered = np.sort(stored(result).weights)[::-1]
     figures = {
         "effective size {:,.0f}": result.effective_sample_size,
@@ -133,6 +163,18 @@ def modes(result: Result, ax: Axes | None = None) -> Axes:
     """The failures by mode, in the plane of standard normal space where they lie furthest out.
 
     If most of them are failures of a series of margins, it draws their `timing` instead.
+
+    Args:
+        result: one estimate.
+        ax: the axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        ```python
+        mj.analysis.plots.modes(result)
+        ```
     """
     failures = population(result)
     found, x = mode_groups(result, failures), np.pad(failures.x, ((0, 0), (0, 1)))
@@ -168,6 +210,20 @@ def timing(result: Result, ax: Axes | None = None) -> Axes:
     """When a system fails: for each series of margins, the step at which a failure is deepest.
 
     For a process it is the step of the failure, counted from 1, for each margin.
+
+    Args:
+        result: that of a process, or of a cost with an array of over 16 margins.
+        ax: the axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        ```python
+        method = mj.MonteCarlo()
+        walk = mj.estimate(lambda x: 9 - jnp.cumsum(x), 20, key=key, method=method)
+        mj.analysis.plots.timing(walk)
+        ```
     """
     require_single(result)
     if is_process := result._path_margins is not None:
@@ -215,7 +271,22 @@ def paths(
     """A process's failing paths, drawn by weight, each up to its failure.
 
     Args:
+        result: that of a process.
+        ax: the axes to draw on; by default new ones.
         quantity: gives the number to draw from one state of a path; by default its least margin.
+        count: how many paths to draw.
+
+    Returns:
+        The axes.
+
+    Example:
+        ```python
+        walk = mj.process(
+            lambda key: 0.0, lambda x, key: x + jax.random.normal(key), lambda x: 10 - x, 10
+        )
+        found = mj.estimate(walk, key=key, max_evaluations=24_000, method=mj.Splitting())
+        mj.analysis.plots.paths(found)
+        ```
     """
     failures, count = stored(result), _checks.count("count", count)
     if result._path_margins is None:
@@ -248,6 +319,20 @@ def ranking(
     """The `top` inputs, or groups, of `rank_inputs`, with 95% error bars and a bar for the rest.
 
     Inputs that their errors cannot tell from the first one left out go with the rest.
+
+    Args:
+        result: an estimate for a cost of inputs.
+        ax: the axes to draw on; by default new ones.
+        groups: as for `rank_inputs`.
+        top: the most bars.
+
+    Returns:
+        The axes.
+
+    Example:
+        ```python
+        mj.analysis.plots.ranking(result)
+        ```
     """
     ranks, top = ranking_of(result, groups), _checks.count("top", top)
     names, shares, errors = (
@@ -283,7 +368,20 @@ def ranking(
 
 
 def exceedance(result: Result, ax: Axes | None = None) -> Axes:
-    """P(cost <= t), with its 95% band."""
+    """P(cost <= t), with its 95% band.
+
+    Args:
+        result: one estimate.
+        ax: the axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        ```python
+        mj.analysis.plots.exceedance(result)
+        ```
+    """
     curve = curve_of(result)
     ax = _titled(
         result, ax, "Exceedance curve", xlabel="threshold t", ylabel="P(cost ≤ t)", yscale="log"
@@ -294,10 +392,87 @@ def exceedance(result: Result, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def fragility(curve: Fragility, ax: Axes | None = None) -> Axes:
+    """A fragility curve, with 95% error bars. Values that are not `ok` are red.
+
+    Args:
+        curve: what `analysis.fragility` returned.
+        ax: the axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        ```python
+        curve = mj.analysis.fragility(
+            lambda x: 4 - x.sum(), 2, "x[0]", [0, 1], key=key, max_evaluations=200
+        )
+        mj.analysis.plots.fragility(curve)
+        ```
+    """
+    if not isinstance(curve, Fragility):
+        raise TypeError(f"curve must be what fragility returned; got a {type(curve).__name__}.")
+    ax = _axes(ax, title="Fragility curve", ylabel="probability of failure", yscale="log")
+    ax.set_xlabel(curve.name, parse_math=False)
+    order, ok = np.argsort(curve.values), np.array([bool(r.ok) for r in curve.results])
+    ax.plot(curve.values[order], curve.probability[order], color=_GREY, lw=1)
+    for shown, colour in ((ok, _BLUE), (~ok, _RED)):
+        points = curve.values[shown], curve.probability[shown], 1.96 * curve.std_error[shown]
+        ax.errorbar(*points, fmt="o", ms=4, color=colour)
+    if not curve.ok:
+        ax.set_title("Fragility curve\nUnreliable where red", color=_RED)
+    return ax
+
+
+def failure_by_time(result: Result, ax: Axes | None = None) -> Axes:
+    """The probability of having failed by each step, with its 95% band.
+
+    Args:
+        result: one estimate.
+        ax: the axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        ```python
+        mj.analysis.plots.failure_by_time(result)
+        ```
+    """
+    times = times_of(result)
+    ax = _titled(result, ax, "Failure by time", xlabel="step", ylabel="probability", yscale="log")
+    seen = times.probability > 0
+    steps, probability = times.steps[seen], times.probability[seen]
+    factor = np.exp(np.minimum(1.96 * times.std_error[seen] / probability, 3))
+    ax.plot(steps, probability, color=_BLUE)
+    ax.fill_between(
+        steps, probability / factor, probability * factor, color=_BLUE, alpha=0.25, lw=0
+    )
+    ax.set(xlim=times.steps[[0, -1]], ylim=(max(ax.get_ylim()[0], probability[-1] / 1e4), None))
+    return ax
+
+
 def trajectories(problem: Problem, failures: Any, safe: Any, ax: Axes | None = None) -> Axes:
     """A built-in problem's failing samples in red among safe ones in grey, as the paper draws them.
 
     The failure region is shaded.
+
+    Args:
+        problem: one of `mj.problems`.
+        failures: its failing samples, in rows.
+        safe: its safe ones.
+        ax: the axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        ```python
+        problem = mj.problems.Branches(2)
+        x = 2 * jax.random.normal(key, (200, 2))
+        failed = problem.batch(x).min(axis=1) <= 0
+        mj.analysis.plots.trajectories(problem, x[failed], x[~failed])
+        ```
     """
     problem, ax = base_problem(problem), _axes(ax)
     if not isinstance(problem, Branches | Oscillator | F16GCAS):

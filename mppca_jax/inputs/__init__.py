@@ -12,6 +12,7 @@ from ._recipes import measured, seed
 from ._categories import Labelling as Labelling, labelled as labelled
 from ._conditional import Conditioning as Conditioning, Law as Law
 from ._fields import Expansion as Expansion
+from ._held import held as held
 from ._inputs import (
     as_inputs as as_inputs,
     continuous_marginals as continuous_marginals,

@@ -36,6 +36,12 @@ class Inputs(eqx.Module):
             flattened; or a dict such as `{("load", "wind"): 0.5}`. Dependence is a Gaussian copula.
         correlation_kind: "copula" is the correlation of the underlying normal variables. "pearson"
             (Nataf) and "spearman" are those of the inputs themselves, and are converted.
+
+    Example:
+        ```python
+        inputs = mj.Inputs({"load": stats.gumbel_r(10, 2), "wind": stats.norm(np.zeros(3))})
+        print(inputs.dim, inputs.sample(key, 5)["load"])
+        ```
     """
 
     transform: Callable[[Array], Any] | None
@@ -151,7 +157,9 @@ def as_inputs(inputs: Any) -> Inputs:
 
 
 def steps_of(inputs: Inputs) -> tuple[Any, ...]:
-    return inputs.transform.steps if isinstance(inputs.transform, Derived) else ()
+    # `eqx.tree_at` hands over an empty tuple of steps as a leaf, so ask the static names.
+    named = inputs.transform
+    return named.steps if isinstance(named, Derived) and named.stepped else ()
 
 
 def functions_of(inputs: Inputs) -> list[Any]:
