@@ -27,7 +27,16 @@ FEW_MARGINS = 16
 
 
 class UnreliableEstimateWarning(UserWarning):
-    """A run ended with a status other than OK, or met NaN costs, or many margins of exactly 0."""
+    """A run ended with a status other than OK, or met NaN costs, or many margins of exactly 0.
+
+    Example:
+        ```python
+        import warnings
+
+        with warnings.catch_warnings(action="error", category=mj.UnreliableEstimateWarning):
+            mj.estimate(cost, 2, key=key, max_evaluations=24_000)  # raises unless it is ok
+        ```
+    """
 
 
 class Result(eqx.Module):
@@ -36,20 +45,37 @@ class Result(eqx.Module):
     It is a pytree: under `vmap` each array gains a leading axis, and `result[i]` is one run.
 
     Attributes:
+        probability: the estimate.
+        log_probability: its logarithm, which holds where it underflows.
+        std_error: its standard error.
+        cov: the standard error over the estimate.
         margin_probabilities: the probability that each margin is at most 0.
+        margin_std_errors: their standard errors.
+        num_evaluations: the calls of the cost, with gradients counted as 3.
+        status_code: the number of the `status`.
         effective_sample_size: how many equally weighted failures the estimate is worth.
         pareto_k: the tail shape of the largest weights; above 0.7 is heavy.
-        proposal: the density of the final samples, in standard normal space. If the `route` is
-            subset simulation, it is the last one tried. Unused components have weight 0.
+        proposal: the density of the final samples, in standard normal space. Each plane is three
+            components, and unused ones have weight 0. If the `route` is subset simulation, it is
+            the last one tried.
+        history: a row for each batch, which prints as a table.
         num_nan: how many costs were NaN. They were counted as failures.
         nan_example: the first such input, in the user's variables.
-        num_gradients: how many gradients were taken. Each is 3 of `num_evaluations`.
+        failures: weighted failing samples in standard normal space; see `sample_failures`.
         errors: the input and error of each sample that could not be evaluated.
         num_retries: the calls repeated after an error or made as a check, which `num_evaluations`
             leaves out.
-        failures: weighted failing samples in standard normal space; see `sample_failures`.
+        num_gradients: how many gradients were taken. Each is 3 of `num_evaluations`.
+        route_code: the number of the `route`.
         detection_limit: how far the run looked. It would have met any flat failure boundary with
             at least this probability behind it, 19 times in 20. A narrow mode is harder to meet.
+
+    Example:
+        ```python
+        print(result)
+        low, high = result.confidence_interval()
+        failures = result.sample_failures(key, 10)
+        ```
     """
 
     probability: Float[Array, ""]

@@ -4,7 +4,18 @@ import enum
 
 
 class Status(enum.IntEnum):
-    """The outcome of a run. `str(status)` says what happened and what to try."""
+    """How a run ended. `str(status)` says what happened and what to try.
+
+    The members are `OK`, `NO_FAILURE_FOUND`, `NOT_CONVERGED`, `STALLED`, `TOO_FEW_FAILURES`,
+    `HEAVY_TAILS`, `MISSED_MODE`, `TARGET_NOT_REACHED`, `NAN_COSTS`, `ROUNDING`, `UNDERFLOW` and
+    `POOR_SURROGATE`.
+
+    Example:
+        ```python
+        if result.status != mj.Status.OK:
+            print(result.message)
+        ```
+    """
 
     # The numbers are stored in saved files: add new ones at the end.
     OK = 0
@@ -34,20 +45,20 @@ _EXPLANATIONS = {
         "can reach 0 or less, give it a slope toward failure, or raise max_evaluations."
     ),
     Status.NOT_CONVERGED: (
-        "the budget or the level cap ended before the threshold reached 0, or before the check "
-        "for other failure modes. Raise max_evaluations, or the method's max_levels."
+        "the run ended before it had reached failure and looked for other failure modes. Raise "
+        "max_evaluations, or the method's max_levels."
     ),
     Status.STALLED: (
-        "the levels stopped getting closer to failure. The failures may be a small target or be "
-        "scattered, or the cost may be noisy. The default method, with explore=True and the "
-        "guarded fit, has other ways down."
+        "the samples stopped getting closer to failure. The failures may be a small target or be "
+        "scattered, or the cost may be noisy. Try the default method, with explore=True and the "
+        "guarded fit, which has other ways to reach them."
     ),
     Status.TOO_FEW_FAILURES: (
         "the estimate rests on too few effective failures for its error bar to hold. Raise "
         "max_evaluations."
     ),
     Status.HEAVY_TAILS: (
-        "the weights are heavy-tailed, so the estimate is likely too low and its error bar too "
+        "a few samples carry much of the estimate, so it is likely too low and its error bar too "
         "narrow. Raise max_evaluations."
     ),
     Status.MISSED_MODE: (
@@ -55,8 +66,8 @@ _EXPLANATIONS = {
         "Raise max_evaluations."
     ),
     Status.TARGET_NOT_REACHED: (
-        "the evaluations ran out before the coefficient of variation reached its target. Raise "
-        "max_evaluations or target_cov."
+        "the evaluations ran out before the relative standard error was as small as target_cov. "
+        "Raise max_evaluations or target_cov."
     ),
     Status.NAN_COSTS: (
         "some costs were NaN and were counted as failures. Run the simulator on "
@@ -68,10 +79,10 @@ _EXPLANATIONS = {
         "enable float64 with jax.config.update('jax_enable_x64', True)."
     ),
     Status.POOR_SURROGATE: (
-        "the surrogate predicts the simulations too poorly for an error bar to hold, as it does "
-        "with a step, noise, several modes in one margin or too few samples. Return a smooth "
-        "margin for each way of failing, or raise max_evaluations. From 2,000 on, the default "
-        "samples instead."
+        "the surrogate predicts the simulations too poorly for an error bar to hold. The usual "
+        "causes are a step, noise, several modes in one margin, or too few samples. Return a "
+        "smooth margin for each way of failing, or raise max_evaluations. From 2,000 on, the "
+        "default samples instead."
     ),
     Status.UNDERFLOW: (
         "the probability is too small for this float type. Read result.log_probability, or enable "

@@ -12,8 +12,8 @@ from ._status import Status
 # An estimate must be worth this many equally weighted failures, the usual least for a normal
 # approximation to their mean.
 LEAST_EFFECTIVE_SIZE = 30
-# Unexplained probability up to this share only widens the error bar. It is about the half-width of
-# the interval at the default target of 5%.
+# Unexplained probability over this share is a missed mode. It is about the half-width of the
+# interval at the default target of 5%.
 MISSED_SHARE = 0.12
 
 # A fault comes before those that it can cause.

@@ -21,6 +21,22 @@ class Run:
 
     It can be saved at any point and loaded in another process. The arguments are those of
     `estimate`, and so is the answer.
+
+    Args:
+        inputs: the number of standard normal inputs, or an `Inputs`.
+        key: a JAX random key.
+        method: by default, as for a black box.
+        max_evaluations: the budget.
+        target_cov: the relative standard error to stop at.
+        warm_start: the `proposal` of an earlier result.
+
+    Example:
+        ```python
+        run = mj.Run(2, key=key, max_evaluations=100)
+        while not run.done:
+            run.tell(3 - run.ask()[:, 0])
+        print(run.result())
+        ```
     """
 
     def __init__(
@@ -46,6 +62,7 @@ class Run:
 
     @property
     def done(self) -> bool:
+        """Whether the run needs no more costs."""
         self._stepper.go_on()
         return self._stepper.done
 

@@ -43,6 +43,7 @@ def estimate(
             on whole batches. Or it is a `process`, which runs step by step.
         inputs: the number of standard normal inputs, an `Inputs`, or an OpenTURNS distribution.
             Leave it out for a process, and for a cost that has a `dim`.
+        key: a JAX random key. The same key gives the same result.
         method: by default `CrossEntropy()`; or, outside `jit` and with no `mesh` or `warm_start`,
             `Surrogate()` for a budget under 2,000 with at least 4 evaluations per input. A black
             box of up to 10 inputs with no budget tries the surrogate first.
@@ -54,6 +55,15 @@ def estimate(
         mesh: devices over which to shard the samples.
         checkpoint: a file that keeps the run as it goes, and from which it resumes.
         warm_start: the `proposal` of an earlier result, to start from.
+
+    Returns:
+        The probability, with its error bar and its status.
+
+    Example:
+        ```python
+        found = mj.estimate(lambda x: 4 - x[0], 2, key=key, max_evaluations=24_000)
+        print(found.ok, found.probability)  # about 3.2e-5
+        ```
     """
     if not callable(cost):
         raise TypeError(f"cost must be a function of one sample; got {cost!r}.")

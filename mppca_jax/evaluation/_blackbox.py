@@ -44,6 +44,15 @@ def blackbox(
         chunk_size: the most samples in one call of a batched function; by default 1,024.
         timeout: the seconds after which a call is ended, with every process that it started, and
             its cost is NaN. Each call then runs in a process, as many as `executor` has workers.
+
+    Returns:
+        A cost for `estimate`.
+
+    Example:
+        ```python
+        box = mj.blackbox(lambda x: 3 - np.sum(x) / np.sqrt(2))
+        print(mj.estimate(box, 2, key=key, max_evaluations=100))
+        ```
     """
     if not callable(function):
         raise TypeError(f"function must be callable; got {function!r}.")

@@ -186,6 +186,17 @@ def external(
         folder: where each run gets its own folder. Only those of failed runs are kept.
         executor: as for `blackbox`. A thread pool is enough, since the work is done elsewhere.
         retries: how many more times to try a run that fails by anything but the timeout.
+
+    Returns:
+        A cost for `estimate`.
+
+    Example:
+        ```python
+        box = mj.external(
+            ["echo", "{{x[0]}}"], [], lambda run, x: 3 - float((run / "output.log").read_text())
+        )
+        print(mj.estimate(box, 2, key=key, max_evaluations=100))
+        ```
     """
     if not callable(read):
         raise TypeError(f"read must be a function of a folder and a sample; got {read!r}.")

@@ -34,6 +34,14 @@ class SimulatorDownError(RuntimeError):
 
     Attributes:
         run: the run so far. Save it with `save`, and give that path as `checkpoint` to go on.
+
+    Example:
+        ```python
+        try:
+            mj.estimate(mj.blackbox(lambda x: 3 - x[0]), 2, key=key, max_evaluations=100)
+        except mj.SimulatorDownError as error:
+            mj.save("run.npz", error.run)
+        ```
     """
 
     run: Any = None

@@ -18,6 +18,17 @@ class Category(eqx.Module):
     """The value of a `categories` input in a JAX cost, where there are no strings.
 
     Compare it with a label, or `choose` a number for each. A label that it lacks is an error.
+
+    Attributes:
+        index: the position of its label.
+        labels: all the labels.
+
+    Example:
+        ```python
+        inputs = mj.Inputs({"road": mj.inputs.categories({"dry": 0.9, "wet": 0.1})})
+        road = inputs(jnp.zeros(1))["road"]
+        print(road == "wet", road.choose({"dry": 0.9, "wet": 0.6}))
+        ```
     """
 
     index: Int[Array, "..."]
@@ -63,6 +74,17 @@ def categories(chances: Mapping[str, float]) -> Recipe:
     """An input that takes each label with its chance.
 
     A black box gets the label as a string, and a JAX cost gets a `Category`.
+
+    Args:
+        chances: the chance of each label. They must sum to 1.
+
+    Returns:
+        An entry for the dict of `Inputs`.
+
+    Example:
+        ```python
+        inputs = mj.Inputs({"road": mj.inputs.categories({"dry": 0.9, "wet": 0.1})})
+        ```
     """
     if not (isinstance(chances, Mapping) and all(isinstance(label, str) for label in chances)):
         raise TypeError(f"chances must map labels, as strings, to numbers; got {chances!r}.")

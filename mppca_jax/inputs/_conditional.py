@@ -112,8 +112,18 @@ def conditional(function: Callable[..., Any], given: str | Sequence[str] | None 
     each distinct sample.
 
     Args:
+        function: from the values of earlier inputs to a SciPy distribution.
         given: the names of those inputs, in the order of its arguments; by default the names of
             its arguments that have no default.
+
+    Returns:
+        An entry for the dict of `Inputs`.
+
+    Example:
+        ```python
+        period = mj.inputs.conditional(lambda height: stats.lognorm(0.1, scale=4 + height))
+        inputs = mj.Inputs({"height": stats.weibull_min(1.5, scale=2.8), "period": period})
+        ```
     """
     if not callable(function) or _scipy.is_distribution(function):
         raise TypeError(f"function must map earlier inputs to a distribution; got {function!r}.")

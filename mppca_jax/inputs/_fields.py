@@ -42,6 +42,15 @@ def field(points: Any, covariance: Any, *, mean: Any = None, marginal: Any = Non
         mean: a number, or one for each point; by default 0.
         marginal: in place of `mean`, the distribution of every value. `covariance` then gives the
             correlation of the underlying normal field.
+
+    Returns:
+        An entry for the dict of `Inputs`.
+
+    Example:
+        ```python
+        gust = mj.inputs.field(np.arange(50), lambda dt: np.exp(-((dt / 10) ** 2)), mean=20)
+        print(mj.Inputs({"gust": gust}).dim)
+        ```
     """
     points = np.asarray(points, float)
     if points.ndim not in (1, 2) or not points.size or not np.all(np.isfinite(points)):

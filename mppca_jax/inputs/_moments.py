@@ -102,8 +102,18 @@ def by_moments(
             "gamma", "beta", "uniform", "logistic", "laplace", "exponential" or "rayleigh"; or
             SciPy's name for one. The last two are shifted to fit, or start at 0 if only the mean
             is given.
+        mean: the variable's mean.
+        std: its standard deviation.
         cov: in place of `std`, its ratio to the size of the mean.
         bounds: a beta distribution's, by default 0 and 1.
+
+    Returns:
+        A frozen SciPy distribution.
+
+    Example:
+        ```python
+        strength = mj.inputs.by_moments("lognormal", mean=2200, cov=0.1)
+        ```
     """
     if (name := _SPELLINGS.get(re.sub(r"[\s_-]", "", str(family).lower()))) is None:
         raise ValueError(f"family must be one of {', '.join(_NAMES)}; got {family!r}.")

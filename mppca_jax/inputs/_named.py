@@ -53,7 +53,9 @@ class Derived(Named):
     stepped: tuple[str, ...] = eqx.field(static=True)
 
     def __call__(self, z: Float[Array, " dim"]) -> Any:
-        values = super().__call__(z)
+        return self.with_steps(super().__call__(z))
+
+    def with_steps(self, values: dict[str, Any]) -> dict[str, Any]:
         for name, step in zip(self.stepped, self.steps, strict=True):
             values[name] = step(values[name], values)
         return values

@@ -28,6 +28,17 @@ def measured(data: Any) -> Recipe:
     """An input that takes each of these measurements with equal chance.
 
     It never goes beyond their extremes, so fit a family if failure lies in this input's own tail.
+
+    Args:
+        data: the measurements.
+
+    Returns:
+        An entry for `Inputs`.
+
+    Example:
+        ```python
+        inputs = mj.Inputs({"strength": mj.inputs.measured([31.2, 28.4, 33.0, 29.9])})
+        ```
     """
     values = np.ma.filled(np.ma.asarray(data, float), np.nan)
     if values.ndim != 1 or len(values) < 2:
@@ -51,5 +62,14 @@ class Seeding(eqx.Module):
 
 
 def seed() -> Recipe:
-    """An integer from 0 to 2^31 - 1, to seed a simulator's own noise. Failures can be replayed."""
+    """An integer from 0 to 2^31 - 1, to seed a simulator's own noise. Failures can be replayed.
+
+    Returns:
+        An entry for the dict of `Inputs`.
+
+    Example:
+        ```python
+        inputs = mj.Inputs({"load": stats.norm(), "seed": mj.inputs.seed()})
+        ```
+    """
     return Recipe(Normal(), (), Seeding())

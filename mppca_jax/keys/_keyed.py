@@ -96,6 +96,17 @@ def keyed(simulate: Callable[[PRNGKeyArray], Any]) -> Keyed:
 
     Args:
         simulate: a JAX function or an Equinox module, from one key to a margin or margins.
+
+    Returns:
+        A cost with `dim`, `variables` and `replay(x, function)`. The last gives `function(key)`
+        with the draws of the sample `x`, and by default runs the simulator.
+
+    Example:
+        ```python
+        drawn = mj.keyed(lambda key: 5 - jax.random.normal(key, (2,)).sum())
+        found = mj.estimate(drawn, key=key, max_evaluations=24_000)
+        margins = drawn.replay(found.sample_failures(key, 3))
+        ```
     """
     if not callable(simulate):
         raise TypeError(f"simulate must be a function of one random key; got {simulate!r}.")

@@ -25,8 +25,16 @@ class MonteCarloState(eqx.Module):
 class MonteCarlo(Method):
     """Independent samples of the prior, streamed in constant memory.
 
+    With no budget, a run ends at 10 million evaluations.
+
     Attributes:
         num_samples: samples per batch; by default up to 8,192.
+
+    Example:
+        ```python
+        method = mj.MonteCarlo()
+        print(mj.estimate(lambda x: 2 - x[0], 2, key=key, max_evaluations=24_000, method=method))
+        ```
     """
 
     num_samples: int | None = eqx.field(

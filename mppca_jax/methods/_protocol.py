@@ -38,10 +38,19 @@ class Plan:
     """The sizes and limits of one run, all known before tracing.
 
     Attributes:
+        dim: the number of standard normal inputs.
+        num_margins: of each sample.
+        batch_size: as the method's `schedule` gave it.
         max_batches: the driver stops after this many, so the budget cannot be exceeded.
         target_cov: the coefficient of variation to stop at, or None to spend the budget.
         multiple: a batch divides among the devices if its size is a multiple of this.
         gradients: whether the driver can differentiate the cost.
+
+    Example:
+        ```python
+        plan = mj.methods.Plan(dim=2, num_margins=1, batch_size=100, max_batches=5, target_cov=None)
+        print(plan.budget)  # 500
+        ```
     """
 
     dim: int
@@ -70,7 +79,22 @@ class Plan:
 
 
 class Batch(eqx.Module):
-    """Evaluated samples, with log(prior / proposal) for the density that drew them."""
+    """Evaluated samples, with log(prior / proposal) for the density that drew them.
+
+    Attributes:
+        x: a row of standard normals for each sample.
+        margins: a row of margins for each.
+        log_weights: those that `propose` gave.
+
+    Example:
+        ```python
+        def update(state, batch, key):  # adds up the weights of the failures
+            failed = batch.margins.min(axis=1) <= 0
+            return state + jnp.sum(jnp.where(failed, jnp.exp(batch.log_weights), 0))
+
+        update(0.0, mj.methods.Batch(jnp.zeros((8, 2)), -jnp.ones((8, 1)), jnp.zeros(8)), key)
+        ```
+    """
 
     x: Float[Array, "n dim"]
     margins: Float[Array, "n margins"]
@@ -86,9 +110,19 @@ class Simulate:
     """A step that has `size` samples evaluated.
 
     Attributes:
+        size: the number of samples.
         propose: `propose(state, key)` gives the samples, and log(prior / proposal) at each.
         update: `update(state, batch, key)` gives the state after their `Batch`.
         when: `when(state)` says whether the step is taken in this round.
+
+    Example:
+        ```python
+        step = mj.methods.Simulate(
+            100,
+            lambda state, key: (jax.random.normal(key, (100, 2)), jnp.zeros(100)),
+            lambda state, batch, key: state + jnp.sum(batch.margins <= 0),
+        )
+        ```
     """
 
     size: int
@@ -109,10 +143,20 @@ class Differentiate:
     A method may list it only if `plan.gradients` is true.
 
     Attributes:
+        size: the number of samples.
         propose: `propose(state, key)` gives the samples, and the index of a margin for each.
         update: `update(state, gradients, key)` gives the state after them. A gradient that could
             not be taken is 0 or NaN.
         when: `when(state)` says whether the step is taken in this round.
+
+    Example:
+        ```python
+        at_the_origin = mj.methods.Differentiate(
+            1,
+            lambda state, key: (jnp.zeros((1, 2)), jnp.zeros(1, int)),
+            lambda state, gradients, key: gradients[0],
+        )
+        ```
     """
 
     size: int
@@ -134,6 +178,11 @@ class Think:
         update: `update(state, key)` gives the next state.
         when: `when(state)` says whether the step is taken in this round.
         on_host: `update` is not traced. It gets NumPy arrays, and a seed in place of the key.
+
+    Example:
+        ```python
+        halve = mj.methods.Think(lambda state, key: state / 2, when=lambda state: state > 1)
+        ```
     """
 
     update: Callable[[Any, Any], Any]
@@ -179,13 +228,23 @@ class Outcome(eqx.Module):
     """What a method found. Only the first two fields are required.
 
     Attributes:
+        log_probability: that of the estimate.
         cov: the standard error over the probability.
+        status: a `Status`, or its number.
+        margin_log_probabilities: the same for each margin, with `margin_covs`.
+        effective_sample_size: as in `Result`. So are `pareto_k`, `proposal`, `history` and
+            `failures`.
         num_plain: how many independent samples of the prior were evaluated. They bound the
             probability when no sample fails, or all do.
         num_samples: how many independent samples the estimate is the mean of, if it is one.
         route: which of the built-in ways gave the estimate; leave it at 0.
         predicted: a surrogate's samples; leave it out.
         detection_limit: as in `Result`, if the method looked further than `num_plain` samples do.
+
+    Example:
+        ```python
+        outcome = mj.methods.Outcome(log_probability=jnp.log(1e-4), cov=jnp.asarray(0.05))
+        ```
     """
 
     log_probability: Float[Array, ""]
@@ -213,6 +272,30 @@ class Method(eqx.Module):
 
     The state is any pytree of arrays whose shapes stay fixed. Samples are in standard normal
     space. Margins arrive finite: NaN and -inf as a very low number, +inf as a very high one.
+
+    Example:
+        ```python
+        class OneBatch(mj.Method):  # plain Monte Carlo
+            def schedule(self, dim, max_evaluations, multiple):
+                return 1000, 1000
+
+            def init(self, plan):
+                return jnp.zeros(())
+
+            def propose(self, plan, state, key):
+                return jax.random.normal(key, (plan.batch_size, plan.dim))
+
+            def update(self, plan, state, x, margins, key):
+                return jnp.mean(jnp.where(margins.min(axis=1) <= 0, 1.0, 0.0))
+
+            def done(self, plan, state):
+                return False
+
+            def finish(self, plan, state):
+                return mj.methods.Outcome(jnp.log(state), jnp.sqrt((1 - state) / (1000 * state)))
+
+        print(mj.estimate(lambda x: 1 - x[0], 2, key=key, method=OneBatch()))
+        ```
     """
 
     def __check_init__(self) -> None:

@@ -11,7 +11,14 @@ from .. import _checks
 
 
 class Problem(eqx.Module):
-    """A simulator of `dim` standard normal inputs. It fails where any margin is at most 0."""
+    """A simulator of `dim` standard normal inputs. It fails where any margin is at most 0.
+
+    Example:
+        ```python
+        problem: mj.problems.Problem = mj.problems.Branches(40)
+        print(problem.dim, problem.reference_probability, problem(jnp.zeros(40)))
+        ```
+    """
 
     dim: eqx.AbstractVar[int]
 
@@ -43,7 +50,16 @@ class Problem(eqx.Module):
 
 
 class Scalar(Problem):
-    """A problem whose cost is the least of another's margins, as in the paper."""
+    """A problem whose cost is the least of another's margins, as in the paper.
+
+    Attributes:
+        problem: the other problem.
+
+    Example:
+        ```python
+        print(mj.problems.Scalar(mj.problems.Branches(40))(jnp.zeros(40)))  # 3.5
+        ```
+    """
 
     problem: Problem
 

@@ -15,6 +15,14 @@ class Branches(Problem):
     """Margins 3.5 +- (a + b)/sqrt(dim) and 3.5 +- (a - b)/sqrt(dim).
 
     a and b are the sums of the two halves of x.
+
+    Attributes:
+        dim: the number of inputs, which is even.
+
+    Example:
+        ```python
+        print(mj.problems.Branches(40).reference_probability)
+        ```
     """
 
     dim: int = eqx.field(static=True, converter=even_dimension)

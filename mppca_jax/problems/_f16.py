@@ -24,6 +24,12 @@ class F16GCAS(Problem):
 
     x[0] and x[1] perturb the initial roll and pitch. The rest are 100 increments of the drift in
     the roll and pitch that the controller sees. Needs the extra `f16`.
+
+    Example:
+        ```python
+        jet = mj.problems.F16GCAS()
+        print(jet.dim, jet.reference_probability)
+        ```
     """
 
     dim: int = eqx.field(static=True, default=202, init=False)

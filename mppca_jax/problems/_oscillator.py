@@ -40,9 +40,15 @@ class Oscillator(Problem):
     The margins keep the last displacement between two limits. Integration is by explicit Euler.
 
     Attributes:
+        dim: the number of inputs, which is even.
         variant: "table" is behind the paper's figures, "text" is what its text states, and
             "demange-chryst" follows Demange-Chryst et al. (2024).
         damping: c. As a JAX array it can be vmapped over and differentiated.
+
+    Example:
+        ```python
+        paths = mj.problems.Oscillator(100).trajectories(jax.random.normal(key, (3, 100)))
+        ```
     """
 
     dim: int = eqx.field(static=True, converter=even_dimension)

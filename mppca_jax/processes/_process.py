@@ -139,9 +139,20 @@ def process(
         start: `start(key)` gives the first state, any pytree of arrays.
         step: `step(state, key)` gives the next. The state must hold all that the future depends on.
         margin: `margin(state)` gives a number, or a pytree of them.
+        num_steps: the length of an episode.
         ended: `ended(state)` is true once an episode is over. It is safe unless it has failed.
         observe: `observe(state)` gives the numbers from which danger is judged, and which a failing
             path keeps. By default they are all the numbers of the state.
+
+    Returns:
+        A cost for `estimate`, which needs no inputs.
+
+    Example:
+        ```python
+        walk = mj.process(
+            lambda key: 0.0, lambda x, key: x + jax.random.normal(key), lambda x: 10 - x, 10
+        )
+        ```
     """
     given = {"start": start, "step": step, "margin": margin, "ended": ended, "observe": observe}
     for name, function in given.items():

@@ -30,8 +30,18 @@ _PILOT_SHARE, _LEAST_PILOT, _MOST_PILOT_SHARE = 0.12, 2000, 0.25
 class Splitting(eqx.Module):
     """Splitting in time with a learnt score. It is a method for a `process` alone.
 
+    With no budget, a run ends at 400,000 evaluations.
+
     Attributes:
         num_particles: the episodes that a pass carries; by default a 16th to a 24th of the budget.
+
+    Example:
+        ```python
+        walk = mj.process(
+            lambda key: 0.0, lambda x, key: x + jax.random.normal(key), lambda x: 10 - x, 10
+        )
+        print(mj.estimate(walk, key=key, max_evaluations=24_000, method=mj.Splitting()))
+        ```
     """
 
     num_particles: int | None = eqx.field(

@@ -13,7 +13,19 @@ from . import _linalg, _mixture
 
 
 class GMM(_mixture.Mixture):
-    """A mixture with full covariances, held as their lower Cholesky factors."""
+    """A mixture with full covariances, held as their lower Cholesky factors.
+
+    Attributes:
+        weights: of the components. They sum to 1.
+        means: a row for each component.
+        cholesky: a factor for each component.
+
+    Example:
+        ```python
+        model = mj.GMM(jnp.ones(1), jnp.zeros((1, 2)), jnp.eye(2)[None])
+        print(model.log_prob(jnp.zeros(2)), model.covariances)
+        ```
+    """
 
     weights: Float[Array, " components"]
     means: Float[Array, "components dim"]

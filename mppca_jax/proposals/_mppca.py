@@ -23,9 +23,18 @@ class MPPCA(_mixture.Mixture):
     component narrow in that direction.
 
     Attributes:
+        weights: of the components. They sum to 1.
+        means: a row for each component.
         basis: U. Its columns are orthonormal; a column whose v equals s^2 has no effect.
         variances: v, the variance along each column.
         noise_variance: s^2, the variance in every other direction.
+
+    Example:
+        ```python
+        x = jax.random.normal(key, (500, 4))
+        model = mj.MPPCA.fit(x, key=key, num_components=2, rank=1)
+        print(model.log_prob(model.sample(key, 3)))
+        ```
     """
 
     weights: Float[Array, " components"]

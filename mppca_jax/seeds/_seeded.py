@@ -76,7 +76,19 @@ def seeded(
 
     Args:
         simulate: from a generator to a margin or margins.
-        executor: with `retries` and `timeout`, as for `blackbox`.
+        executor: as for `blackbox`.
+        retries: as for `blackbox`.
+        timeout: as for `blackbox`.
+
+    Returns:
+        A black box with `dim`, `variables` and `replay(x)`, which runs the simulator with the draws
+        of the sample `x`.
+
+    Example:
+        ```python
+        drawn = mj.seeded(lambda rng: 5 - rng.normal() - rng.normal())
+        print(mj.estimate(drawn, key=key, max_evaluations=100))
+        ```
     """
     from ._generator import SPARE, StandIn, name_of  # it imports SciPy
 

@@ -35,6 +35,19 @@ def rollout(
         substeps: the steps taken with each row of `inputs`.
         observe: what to record of the state after each row, as an array or any pytree of
             them; by default, all of it. Each array gains the axes (batch, time).
+
+    Returns:
+        What `observe` gave, for each sample and time.
+
+    Example:
+        ```python
+        def step(state, force):
+            angle, rate = state
+            return state + 0.01 * jnp.array([rate, force[0] - jnp.sin(angle)])
+
+        forces = jax.random.normal(key, (1000, 50, 1))
+        paths = mj.stepping.rollout(step, jnp.zeros((1000, 2)), forces, substeps=10)
+        ```
     """
     states, inputs = jnp.asarray(states), jnp.asarray(inputs)
     if states.ndim != 2 or inputs.ndim != 3 or len(states) != len(inputs):

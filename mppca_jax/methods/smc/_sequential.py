@@ -65,16 +65,24 @@ class SequentialIS(_fitting.MixtureMethod):
     A mixture fitted to the last particles then gives the estimate, by plain importance sampling on
     fresh samples. Of several margins, only the least is followed.
 
+    With no budget, a run ends at 200 populations, each of 50 samples for each input, from 2,000 to
+    20,000.
+
     Attributes:
         num_samples: particles per level; by default chosen from the budget and the dimension.
-        seed_fraction: the share of the particles that start a chain (rho).
-        kernel: "conditional" for pCN moves, or "mixture" for independent draws from a
-            mixture that is refitted at each level.
-        burn_in: the steps of each chain that are not recorded.
-        weight_cov: the coefficient of variation of the weights from one target to the next.
-        max_levels: the cap on levels.
+        seed_fraction: the share of the particles that start a chain (rho); by default 0.2.
+        kernel: "conditional", the default, for pCN moves; or "mixture" for independent draws
+            from a mixture that is refitted at each level.
+        burn_in: the steps of each chain that are not recorded; by default 5.
+        weight_cov: the coefficient of variation of the weights between two targets; by default 1.5.
+        max_levels: the cap on levels; by default 60.
 
     `proposal`, `guarded`, `num_components`, `rank` and `final_samples` are as in `CrossEntropy`.
+
+    Example:
+        ```python
+        method = mj.SequentialIS(kernel="mixture")  # then estimate(..., method=method)
+        ```
     """
 
     num_samples: int | None = eqx.field(

@@ -72,10 +72,18 @@ class SubsetSimulation(Method):
     first-level chain that they descend from. Those groups are nearly independent, so correlation
     within chains and between levels is both accounted for.
 
+    With no budget, a run ends at 1,000 levels of 10,000 samples.
+
     Attributes:
         num_samples: samples per level; by default a sixteenth of the budget, up to 20,000.
-        elite_fraction: the conditional probability of each level.
-        max_levels: the cap on levels in a pass.
+        elite_fraction: the conditional probability of each level; by default 0.1.
+        max_levels: the cap on levels in a pass; by default 40.
+
+    Example:
+        ```python
+        method = mj.SubsetSimulation()
+        print(mj.estimate(cost, 2, key=key, max_evaluations=24_000, method=method))
+        ```
     """
 
     num_samples: int | None = eqx.field(

@@ -33,9 +33,18 @@ class Surrogate(Method):
     without bias, so the error bar takes in the surrogate's own error. It thinks in NumPy, for some
     seconds a run; under `jit` that is a callback.
 
+    It takes up to 500 inputs, and budgets from 30 to 10,000. With no budget, a run ends at 280
+    evaluations and 60 more for each input.
+
     Attributes:
         num_samples: samples per batch, at most a sixth of the budget. By default about a twentieth
             of it, and a multiple of a black box's workers.
+
+    Example:
+        ```python
+        method = mj.Surrogate()
+        print(mj.estimate(lambda x: 3 - x[0], 2, key=key, max_evaluations=100, method=method))
+        ```
     """
 
     num_samples: int | None = eqx.field(
