@@ -43,39 +43,32 @@ PARTS = {
         (FOLLOWING, "_FAIR_BATCHES = 1000, 2", "_FAIR_BATCHES = 10**9, 2"),
     ),
     "a price that grows with the batch": (
-        "shapes",
+        "more20000",
         (FOLLOWING, "_FAIR_BATCHES = 1000, 2", "_FAIR_BATCHES = 1000, 0"),
     ),
     "widening the chains again": (
         "rough20000",
         ("methods/missed_modes/_scale_descent.py", "_LAG = 2", "_LAG = 0"),
     ),
-    "measuring again after a new mode": (
-        "shapes",
-        (FOLLOWING, "outdated = following.untested &", "outdated = False &"),
-    ),
-    "forgetting failures from before a new mode": (
-        "jax20000",
-        ("methods/adaptive/_learning.py", "emptied(state.following.untested)", "emptied(False)"),
-    ),
     "dropping design points that explain little": (
         "modes_scalar/duffing_passage_d400",
         (FOLLOWING, "_LEAST_EXPLAINED = 0.6", "_LEAST_EXPLAINED = -1"),
     ),
-    "dropping tangents once all is explained": (
-        "jax5000",
-        (FOLLOWING, "complete = ~jnp.isfinite(known) &", "complete = False &"),
+    "no `ok` while a notable measurement is left": (
+        "rough20000",
+        ("methods/adaptive/_deciding.py", "NOTABLE_SHARE if", "MISSED_SHARE if"),
     ),
     "the Pareto fit in the error bar": (
-        "box2000",
+        "many",
         ("methods/_sums.py", "bounded / (1 - bounded)", "0 * bounded"),
     ),
     "frequencies in the fit": (
-        "modes_margins/pendulum_d200",
+        "f16/F-16, two margins",
         ("proposals/_shrinkage.py", "_LEAST_DIM = 32", "_LEAST_DIM = 10**9"),
     ),
 }
-PROBLEMS, SEEDS = 200, 8
+# The F-16's errors have a long tail, so it needs more seeds.
+PROBLEMS, SEEDS, F16_SEEDS = 200, 8, 30
 
 
 def measured(benchmark, without=()):
@@ -85,15 +78,16 @@ def measured(benchmark, without=()):
         return calibration.score(calibration.ROWS[benchmark], seeds, method)
     group, name = benchmark.split("/")
     (case,) = (case for case in accuracy.GROUPS[group]() if case.problem == name)
+    seeds = F16_SEEDS if group == "f16" else SEEDS
     results = [
         mj.estimate(case.cost, case.inputs, key=jax.random.key(seed), method=method, **case.options)
-        for seed in range(SEEDS)
+        for seed in range(seeds)
     ]
     errors = np.array([float(result.probability) / case.reference - 1 for result in results])
     sizes = np.array([float(result.std_error) / case.reference for result in results])
     wrong = np.array([bool(r.ok) for r in results]) & (np.abs(errors) > np.maximum(0.15, 4 * sizes))
     return {
-        "runs": SEEDS,
+        "runs": seeds,
         "rmse": float(np.sqrt(np.mean(errors**2))),
         "std_error": float(np.median(sizes)),
         "wrong": int(wrong.sum()),

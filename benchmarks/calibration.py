@@ -22,7 +22,7 @@ from .common import environment, save
 from .random_problems import Problem, problem
 
 # The seeds below this were used while the rules were set.
-FIRST_SEED = 100_000
+FIRST_SEED = 500_000
 
 
 class Row(NamedTuple):
@@ -47,6 +47,8 @@ ROWS = {
     "rough20000": Row("black box", 100, 20_000, "jumps and noise"),
     "many": Row("black box", 50, 20_000, "many events"),
     "shapes": Row("JAX", 100, 20_000, "other shapes"),
+    "more": Row("black box", 12, 5000, "more shapes"),
+    "more20000": Row("JAX", 100, 20_000, "more shapes"),
     "held": Row("black box", 12, 5000, "held out"),
     "held20000": Row("JAX", 100, 20_000, "held out"),
 }

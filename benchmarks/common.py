@@ -3,6 +3,7 @@
 import contextlib
 import fcntl
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -18,7 +19,8 @@ from mppca_jax.bench import _experiment
 
 ROOT = Path(__file__).parents[1]
 RESULTS = ROOT / "benchmarks" / "results"
-FIRST_RELEASE = "6108495"
+# An earlier commit that is timed beside the checkout, so that a change of speed shows.
+BASELINE = os.environ.get("MPPCA_JAX_BASELINE", "7ef5413")
 
 
 def environment():

@@ -1,4 +1,4 @@
-"""The paper's figure, to docs/failures.png: python -m benchmarks.figure"""
+"""The paper's figure, to docs/images/failures.png: python -m benchmarks.figure"""
 
 from pathlib import Path
 
@@ -38,7 +38,7 @@ def main():
         for ax, (title, failures) in zip(axes, columns.items(), strict=True):
             plots.trajectories(problem, failures, safe, ax).set_title(title, fontsize=11)
             ax.set_ylabel(f"{label}\n{ax.get_ylabel()}" if ax is axes[0] else "")
-    figure.savefig(ROOT / "docs" / "failures.png", dpi=90)
+    figure.savefig(ROOT / "docs" / "images" / "failures.png", dpi=90)
 
 
 if __name__ == "__main__":

@@ -137,6 +137,28 @@ SHAPES = {
         lambda b, c: np.trapezoid(norm.pdf(_GRID) * norm.sf(b - c * _GRID**3), _GRID),
         (0.01, 0.08),
     ),
+    "ellipse": (
+        lambda u, b, c, xp: b - xp.sqrt(u[..., 0] ** 2 + abs(c) * u[..., 1] ** 2 + 1e-9),
+        lambda b, c: np.trapezoid(
+            norm.pdf(_GRID) * 2 * norm.sf(np.sqrt(np.maximum(b**2 - c * _GRID**2, 0))), _GRID
+        ),
+        (0.3, 0.9),
+    ),
+    "half shell": (
+        lambda u, b, c, xp: xp.maximum(b - xp.sqrt((u**2).sum(-1) + 1e-9), -u[..., 0]),
+        lambda b, c: stats.chi.sf(b, WIDTH) / 2,
+        (0, 0),
+    ),
+    "cone": (
+        lambda u, b, c, xp: b + c * xp.sqrt((u[..., 1:] ** 2).sum(-1) + 1e-9) - u[..., 0],
+        lambda b, c: np.trapezoid(stats.rayleigh.pdf(_GRID) * norm.sf(b + c * _GRID), _GRID),
+        (-0.5, 1.5),
+    ),
+    "exponential curve": (
+        lambda u, b, c, xp: b - xp.exp((c * u[..., 1]).clip(-30, 30)) - u[..., 0],
+        lambda b, c: np.trapezoid(norm.pdf(_GRID) * norm.sf(b - np.exp(c * _GRID)), _GRID),
+        (0.2, 0.5),
+    ),
 }
 DISTORTIONS = {
     "straight": lambda g, u, xp: g,
@@ -156,8 +178,9 @@ FAMILIES = {
     "jumps and noise": (_SHAPES[:6], _DISTORTIONS[4:], (1, 4)),
     "many events": (_SHAPES[:6], _DISTORTIONS[:4], (10, 16)),
     "other shapes": (_SHAPES[9:13], _DISTORTIONS[:5], (1, 4)),
+    "more shapes": (_SHAPES[13:18], _DISTORTIONS[:5], (1, 4)),
     # No rule was set or changed after a look at this one.
-    "held out": (_SHAPES[13:], _DISTORTIONS[:5], (1, 4)),
+    "held out": (_SHAPES[18:], _DISTORTIONS[:5], (1, 4)),
 }
 
 

@@ -1,6 +1,9 @@
 """Memory and growth: python -m benchmarks.scale [NAME...]"""
 
+import collections
 import json
+import os
+import re
 import resource
 import subprocess
 import sys
@@ -66,11 +69,49 @@ def margins():
     return growth(planes(200), planes(2000))
 
 
-def in_subprocess(function):
+def on_devices(cost, dim, budget, count):
+    mesh = jax.sharding.Mesh(np.array(jax.devices()[:count]), ("devices",)) if count > 1 else None
+    options = {"key": jax.random.key(0), "max_evaluations": budget, "mesh": mesh}
+    return jax.jit(lambda: mj.estimate(cost, dim, **options).probability).lower().compile()
+
+
+def two_devices_here():
+    """A whole default run on an oscillator of many small steps, which XLA runs on one core."""
+
+    def cost(u):
+        def step(state, force):
+            def substep(_, state):
+                x, v = state
+                v += 0.002 * (force - 0.3 * v - jax.numpy.sin(x))
+                return x + 0.002 * v, v
+
+            return jax.lax.fori_loop(0, 100, substep, state), None
+
+        return 1.8 - jax.lax.scan(step, (0.0, 0.0), u)[0][0]
+
+    times = alternate(
+        {name: on_devices(cost, 100, 20_000, n) for name, n in (("one", 1), ("two", 2))}
+    )
+    return times | {"speedup": times["one"] / times["two"]}
+
+
+def collectives_here():
+    """Those in the text of the whole program, most of which run only once in a level."""
+    dim, margins, *_ = many_modes_suite.PROBLEMS["pendulum_d200"]
+    text = on_devices(least(margins), dim, 20_000, 8).as_text()
+    kinds = "all-gather|all-reduce|all-to-all|collective-permute"
+    return dict(collections.Counter(re.findall(rf" ({kinds})(?:-start)?\(", text)))
+
+
+def in_subprocess(function, devices=1):
     code = (
         f"import json; from benchmarks import scale; print(json.dumps(scale.{function.__name__}()))"
     )
-    return json.loads(subprocess.check_output([sys.executable, "-c", code]))
+    return json.loads(
+        subprocess.check_output(
+            [sys.executable, "-c", code], env=os.environ | {"JAX_NUM_CPU_DEVICES": str(devices)}
+        )
+    )
 
 
 def hundred_million_here():
@@ -100,6 +141,8 @@ MEASUREMENTS = {
     "samples": samples,
     "time_steps": time_steps,
     "margins": margins,
+    "two_devices": lambda: in_subprocess(two_devices_here, 2),
+    "collectives": lambda: in_subprocess(collectives_here, 8),
     "sweep": lambda: in_subprocess(sweep_here),
     "hundred_million": lambda: in_subprocess(hundred_million_here),
 }

@@ -75,6 +75,19 @@ def overhead(problem, **options):
     return ratio(times, "run", "baseline") | {"own_ratio": times["run"] / times["own"]}
 
 
+def f16_overhead():
+    """From Python, as most call it, against the rollouts of as many samples."""
+    problem, seeds = F16GCAS(), iter(range(100))
+    x, batch = jax.random.normal(KEY, (2496, 202)), jax.jit(lambda x: problem.batch(x))
+
+    def run():
+        key = jax.random.key(next(seeds))
+        return mj.estimate(problem, key=key, max_evaluations=40_000).probability
+
+    times = alternate({"run": run, "rollouts": lambda: [batch(x) for _ in range(16)]}, 9)
+    return ratio(times, "run", "rollouts")
+
+
 def em_iteration():
     size, dim, components, rank = 10_000, 200, 8, 8
     x = jax.random.normal(KEY, (size, dim)) + jnp.repeat(
@@ -192,6 +205,7 @@ MEASUREMENTS = {
     "pendulum_rollouts": pendulum_rollouts,
     "default_branches": lambda: overhead(BRANCHES, max_evaluations=20_000),
     "default_oscillator": lambda: overhead(OSCILLATOR, max_evaluations=30_000),
+    "default_f16": f16_overhead,
     "paper_branches": lambda: overhead(BRANCHES, method=PAPER),
     "paper_oscillator": lambda: overhead(OSCILLATOR, method=PAPER),
     "em_iteration": em_iteration,

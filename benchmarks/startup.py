@@ -11,13 +11,24 @@ from pathlib import Path
 
 import numpy as np
 
-from .common import FIRST_RELEASE, ROOT, main, package_at
+from .common import BASELINE, ROOT, main, package_at
 
 EXAMPLE = """
 import jax, mppca_jax as mj
 def cost(x):
     return 3.5 - abs(x.sum()) / 10
 print(mj.estimate(cost, 100, key=jax.random.key(0)))
+"""
+F16 = """
+import jax, mppca_jax as mj
+print(mj.estimate(mj.problems.F16GCAS(), 202, key=jax.random.key(0), max_evaluations=40_000))
+"""
+BENCH = """
+import resource, runpy
+try:
+    runpy.run_module("mppca_jax.bench", run_name="__main__")
+finally:
+    print(sum(resource.getrusage(resource.RUSAGE_SELF)[:2]))
 """
 AGAIN = """
 import json, time, jax, mppca_jax as mj
@@ -35,32 +46,40 @@ def python(code, scratch, package=ROOT):
     """The seconds and the output of a process, with bytecode as an installed package has it."""
     kept = {k: v for k, v in os.environ.items() if not k.startswith(("JAX_", "MPPCA_", "PYTHON"))}
     own = {"PYTHONPATH": package, "PYTHONPYCACHEPREFIX": scratch / "bytecode"}
-    own["MPPCA_JAX_CACHE"] = scratch / "steps"
+    own["XDG_CACHE_HOME"] = scratch / "caches" / Path(package).name
     started = time.perf_counter()
     output = subprocess.check_output([sys.executable, "-c", code], cwd=scratch, env=kept | own)
     return time.perf_counter() - started, output
 
 
 def medians(one_round, count):
-    """The first round only writes bytecode."""
     with tempfile.TemporaryDirectory() as scratch:
+        python(EXAMPLE, Path(scratch))  # which writes the bytecode
         rounds = []
-        for _ in range(count + 1):
-            shutil.rmtree(Path(scratch, "steps"), ignore_errors=True)
+        for _ in range(count):
+            shutil.rmtree(Path(scratch, "caches"), ignore_errors=True)
             rounds.append(one_round(Path(scratch)))
-    return {name: float(np.median([times[name] for times in rounds[1:]])) for name in rounds[0]}
+    return {name: float(np.median([times[name] for times in rounds])) for name in rounds[0]}
 
 
-def example():
-    with package_at(FIRST_RELEASE) as old:
-        return medians(
-            lambda scratch: {
-                "first_release": python(EXAMPLE, scratch, old)[0],
-                "cold": python(EXAMPLE, scratch)[0],
-                "later": python(EXAMPLE, scratch)[0],
-            },
-            3,
-        )
+def cold_and_later(code, count):
+    def one_round(scratch):
+        packages = {"baseline_": old, "": ROOT}
+        return {
+            prefix + name: python(code, scratch, package)[0]
+            for name in ("cold", "later")
+            for prefix, package in packages.items()
+        }
+
+    with package_at(BASELINE) as old:
+        return medians(one_round, count)
+
+
+def bench():
+    """What `make bench` runs, with nothing cached."""
+    with tempfile.TemporaryDirectory() as scratch:
+        seconds, output = python(BENCH, Path(scratch))
+    return {"seconds": seconds, "cpu_seconds": float(output.splitlines()[-1])}
 
 
 def imports():
@@ -69,7 +88,9 @@ def imports():
 
 
 MEASUREMENTS = {
-    "example": example,
+    "example": lambda: cold_and_later(EXAMPLE, 3),
+    "f16": lambda: cold_and_later(F16, 2),
+    "bench": bench,
     "again": lambda: medians(lambda scratch: json.loads(python(AGAIN, scratch)[1]), 3),
     "imports": imports,
 }

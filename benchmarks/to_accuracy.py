@@ -17,7 +17,7 @@ from mppca_jax.problems import Branches, Oscillator
 
 from . import many_modes_suite, peer
 from .accuracy import least
-from .common import FIRST_RELEASE, ROOT, main, package_at
+from .common import BASELINE, ROOT, main, package_at
 
 BUDGETS = (10_000, 20_000, 40_000)
 # For each budget and seed that it reads, it gives the seconds and the probability.
@@ -90,14 +90,14 @@ def against_subset_simulation(name, numpy_cost):
         return peer.subset_sampling(numpy_cost, dim, seed, 5000)[0].getProbabilityEstimate()
 
     sides = {
-        **{("ours", budget): ours(max_evaluations=budget) for budget in BUDGETS[:2]},
+        **{("ours", budget): ours(max_evaluations=budget) for budget in BUDGETS[1:]},
         ("subset", 160_000): ours(method=mj.SubsetSimulation(), max_evaluations=160_000),
         ("openturns", 20_000): timed(theirs),
     }
     return race(sides, truth, 0.03, 20)
 
 
-def against_first_release(problem):
+def against_baseline(problem):
     def start(package):
         command = [sys.executable, "-c", WORKER, type(problem).__name__, str(problem.dim)]
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "bufsize": 1}
@@ -112,9 +112,9 @@ def against_first_release(problem):
 
         return run
 
-    with package_at(FIRST_RELEASE) as folder, start(ROOT) as new, start(folder) as old:
-        workers = {"ours": new, "first_release": old}
-        sides = {(name, n): side(workers[name], n) for name in workers for n in BUDGETS}
+    with package_at(BASELINE) as folder, start(ROOT) as new, start(folder) as old:
+        workers = {"ours": new, "baseline": old}
+        sides = {(name, n): side(workers[name], n) for name in workers for n in BUDGETS[:2]}
         return race(sides, problem.reference_probability, 0.01, 30)
 
 
@@ -123,8 +123,8 @@ MEASUREMENTS = {
     "duffing_passage_d400": lambda: against_subset_simulation(
         "duffing_passage_d400", numpy_duffing
     ),
-    "Branches 40": lambda: against_first_release(Branches(40)),
-    "Oscillator 200": lambda: against_first_release(Oscillator(200)),
+    "Branches 40": lambda: against_baseline(Branches(40)),
+    "Oscillator 200": lambda: against_baseline(Oscillator(200)),
 }
 
 if __name__ == "__main__":
