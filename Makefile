@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder -rfEs
 
-.PHONY: bench test test-all lint docs
+.PHONY: bench test test-all lint docs site
 
 bench: $(VENV)/.installed
 	$(BIN)/python -m mppca_jax.bench
@@ -23,6 +23,10 @@ lint: $(VENV)/.installed-dev
 docs: $(VENV)/.installed
 	$(BIN)/python -m benchmarks.pages
 
+# Builds the manual into site/. A broken link is an error.
+site: $(VENV)/.installed-site
+	$(BIN)/python -m mkdocs build
+
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet --editable ".[f16,plots]"
@@ -30,4 +34,8 @@ $(VENV)/.installed: pyproject.toml
 
 $(VENV)/.installed-dev: $(VENV)/.installed
 	$(BIN)/python -m pip install --quiet --editable ".[f16,plots,dev]"
+	touch $@
+
+$(VENV)/.installed-site: $(VENV)/.installed
+	$(BIN)/python -m pip install --quiet --editable ".[site]"
 	touch $@

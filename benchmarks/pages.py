@@ -10,6 +10,8 @@ import jinja2
 
 from .ablation import PARTS
 from .calibration import ROWS
+from .gallery import EXAMPLES
+from .questions import CASES
 
 HERE = Path(__file__).parent
 
@@ -97,6 +99,9 @@ def pages():
         "keyed": cases("keyed_environments", "keyed_black_box"),
         "keyed_references": read("keyed_references"),
         "processes": by_group("processes"),
+        "questions": {name: read("questions")[name] for name in CASES},
+        "examples": EXAMPLES,
+        "gallery": read("gallery"),
         "peer": cases("accuracy_openturns"),
         "paper": cases("paper"),
         "ours": cases("ours"),
@@ -107,7 +112,7 @@ def pages():
     }
     written = {
         name: templates.get_template(f"{name}.jinja").render(values)
-        for name in ("benchmarks.md", "comparison.md", "ablation.md")
+        for name in ("benchmarks.md", "comparison.md", "which-way.md", "gallery.md", "ablation.md")
     }
     # This table lies within a page that is written by hand.
     method = (HERE.parent / "docs" / "method.md").read_text(encoding="utf-8")

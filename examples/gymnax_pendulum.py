@@ -37,7 +37,7 @@ def simulate(key):
 
 if __name__ == "__main__":
     cost = mj.keyed(simulate)
-    result = mj.estimate(cost, cost.dim, key=jax.random.key(0), max_evaluations=40_000)
+    result = mj.estimate(cost, key=jax.random.key(0), max_evaluations=40_000)
     print(result)
     print(mj.analysis.rank_inputs(result))
     paths = cost.replay(result.sample_failures(jax.random.key(1), 5), episode)

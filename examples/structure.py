@@ -1,7 +1,6 @@
 """A cantilever beam with named, correlated inputs, which can yield or bend too far."""
 
 import jax
-import jax.numpy as jnp
 from scipy import stats
 
 import mppca_jax as mj
@@ -24,7 +23,7 @@ def margins(x):
     inertia = x["width"] * x["height"] ** 3 / 12
     stress = x["load"] * x["length"] * x["height"] / (2 * inertia)
     deflection = x["load"] * x["length"] ** 3 / (3 * x["stiffness"] * inertia)
-    return jnp.array([x["strength"] - stress, 0.04 - deflection])
+    return {"yielding": x["strength"] - stress, "bending": 0.04 - deflection}
 
 
 result = mj.estimate(margins, inputs, key=jax.random.key(0))
@@ -32,4 +31,4 @@ print(result)
 print({name: f"{share:.0%}" for name, share in mj.analysis.rank_inputs(result).items()})
 for mode in mj.analysis.failure_modes(result):
     point = mj.analysis.design_point(margins, inputs, mode)
-    print(f"margin {mode.margin}: {mode.share:.0%} of failures, beta {point.reliability_index:.2f}")
+    print(f"{mode.name}: {mode.share:.0%} of failures, beta {point.reliability_index:.2f}")

@@ -35,10 +35,12 @@ log_damping = jnp.log(jnp.float32(Oscillator(DIM).damping))
 optimizer = optax.adam(0.15)
 state = optimizer.init(log_damping)
 before = result = estimate(log_damping, 0)
+steps = [(jnp.exp(log_damping), result.probability)]
 for step in range(1, 30):
     update, state = optimizer.update(slope(log_damping, result, jax.random.key(100 + step)), state)
     log_damping = optax.apply_updates(log_damping, update)
     result = estimate(log_damping, step)  # a fresh proposal for the new damping
+    steps.append((jnp.exp(log_damping), result.probability))
     print(f"damping {jnp.exp(log_damping):.0f}: probability {result.probability:.3g}")
     if result.probability < before.probability / 12:  # a little past tenfold, for the error bars
         break

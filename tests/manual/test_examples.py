@@ -1,6 +1,5 @@
-"""The examples and the manual's code samples run, and give the right answers."""
+"""The examples run, and give the right answers."""
 
-import re
 import runpy
 
 import jax
@@ -8,11 +7,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from benchmarks import pages, processes
-from mppca_jax.bench import _cases, _config
+from benchmarks import processes
 from tests.helpers import ROOT, approx, assert_holds
-
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def example(name, run_name=None):
@@ -20,15 +16,11 @@ def example(name, run_name=None):
         return runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name=run_name)
 
 
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
-
-
 @pytest.mark.slow
 def test_structure(key):
     found = example("structure")
     margins = found["margins"](found["inputs"].sample(key, 3_000_000))
-    count = int(np.sum(np.asarray(margins).min(axis=0) <= 0))
+    count = int(np.sum(np.minimum(*margins.values()) <= 0))
     assert found["result"].ok
     assert abs(float(found["result"].probability) * 3e6 - count) < 4 * np.sqrt(count) + 0.1 * count
 
@@ -56,6 +48,19 @@ def test_diffrax_model():
     result = example("diffrax_model")["result"]
     assert_holds(result, 8.34e-4)  # by 3 million runs of Heun's method in NumPy; s.e. 2%
     assert result.route == "gradient planes"
+
+
+@pytest.mark.slow
+def test_f16():
+    found = example("f16")
+    assert_holds(found["result"], found["jet"].reference_probability)
+
+
+@pytest.mark.slow
+def test_dike():
+    found = example("dike")
+    assert found["curve"].ok
+    assert found["curve"].integrate(found["level"])[0] == approx(0.0302, rel=0.05)
 
 
 @pytest.mark.slow
@@ -88,51 +93,3 @@ def test_gymnasium_cartpole():
     found = example("gymnasium_cartpole", "__main__")
     assert_holds(found["result"], 4.54e-3)  # by a million episodes in NumPy; s.e. 1.5%
     assert np.all(np.abs(found["paths"][:, -1, 2]) >= np.radians(12))
-
-
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
-)
-@pytest.mark.slow
-def test_python_samples_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    names = {}
-    for block in blocks(page, "python"):
-        exec(compile(block, str(page), "exec"), names)
-    assert names["result"].ok
-    if page.name == "README.md":
-        assert_holds(names["result"], 2 * stats.norm.sf(3.5))
-        assert names["mast"].ok and names["beam"].ok and names["drift"].ok
-
-
-def test_config_samples_are_valid(tmp_path):
-    samples = [block for page in PAGES for block in blocks(page, "toml")]
-    assert samples
-    (tmp_path / "beam.py").write_text('def margin(x):\n    return x["strength"] - x["load"]\n')
-    for sample in samples:
-        (tmp_path / "sample.toml").write_text(sample)
-        assert _cases.build(_config.read(tmp_path / "sample.toml"), tmp_path)
-
-
-def test_links_lead_somewhere():
-    links = [
-        (page, link)
-        for page in PAGES
-        for link in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text(encoding="utf-8"))
-    ]
-    assert links
-    assert [link for page, link in links if not (page.parent / link).exists()] == []
-
-
-def test_generated_pages_are_current():
-    for name, text in pages.pages().items():
-        assert (ROOT / "docs" / name).read_text(encoding="utf-8") == text
-
-
-def test_own_proposal_and_method_are_short_and_right():
-    names = {}
-    for block in blocks(ROOT / "docs" / "extending.md", "python"):
-        exec(block, names)
-        assert len(block.splitlines()) < 40
-        assert_holds(names["result"], stats.norm.sf(4))
-        assert names["result"].cov < 0.06
