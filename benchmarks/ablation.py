@@ -18,7 +18,7 @@ import mppca_jax as mj
 from . import accuracy, calibration
 from .common import RESULTS, edited_checkout, save
 
-FOLLOWING = "methods/adaptive/_following.py"
+FOLLOWING, SEARCH = "methods/adaptive/_following.py", "methods/missed_modes/_search.py"
 # For each part: its benchmark, and its switch or its edit. A benchmark is a row of the calibration,
 # or a group and a case of the accuracy benchmark.
 PARTS = {
@@ -33,6 +33,14 @@ PARTS = {
     "the search's pilot": (
         "modes_scalar/planes64_d200",
         ("methods/adaptive/_starting.py", "run.num_descending > 0", "False"),
+    ),
+    "keeping the search's newest failures": (
+        "many",
+        (SEARCH, "[failed, self.kept]", "[0.5 * failed, self.kept]"),
+    ),
+    "no measurement that cannot finish": (
+        "rough",
+        (FOLLOWING, "(_price_of_measuring(state) <= room)", "(room == room)"),
     ),
     "following roughly": (
         "rough",

@@ -76,3 +76,11 @@ def test_slabs_and_corners_among_other_modes_are_not_lost_in_silence(row, seed):
         result, _, truth = quietly(calibration.run, calibration.ROWS[row], seed)
     if result.status != mj.Status.MISSED_MODE:
         assert_holds(result, truth)
+
+
+@pytest.mark.slow
+def test_shells_among_many_events_are_covered():
+    """Its first batch of search fills every slot, with failures that lie in several modes."""
+    result, _, truth = quietly(calibration.run, calibration.ROWS["many"], 700_070)
+    assert_holds(result, truth)
+    assert result.probability == approx(truth, rel=0.06)

@@ -78,7 +78,7 @@ def _facts(run: Settings, state: State) -> Facts:
         search_is_due=search.is_due,
         following_is_due=_following.is_due(run, state),
         has_untested_modes=state.following.untested,
-        is_measured=state.following.is_measured | ~jnp.any(search.unexplained),
+        measuring_is_due=_following.can_measure(run, state),
         unexplained_share=_following.unexplained_share(run, state),
         has_settled=trend.may_be_judged,
         subset_would_win=(lost & search.is_crowded)

@@ -13,12 +13,12 @@ from ...diagnostics import MISSED_SHARE
 from .._protocol import Batch
 from ..missed_modes import IDLE, Follower, uncovered
 from ._policy import NOTABLE_SHARE
-from ._settings import DESCENDING, FOLLOWING, Settings
+from ._settings import DESCENDING, REFINING, Settings
 from ._state import State
 from .phases import Following
 
-# Following gives exact planes, so it is preferred while it costs less than what it saves: the
-# cheapest measurement or, until failure is reached, a level and its gradients.
+# Until failure is reached, following may cost as much as a level and its gradients, in batches.
+# It gives exact planes, so it gets at least these evaluations.
 _FAIR_PRICE, _FAIR_BATCHES = 1000, 2
 # Design points that explain under this share of the failures would only lead the levels astray.
 _LEAST_EXPLAINED = 0.6
@@ -64,6 +64,23 @@ def unexplained_share(run: Settings, state: State) -> Array:
     return jnp.where(following.is_measured, measured, jnp.any(search.unexplained).astype(float))
 
 
+def _log_notable(state: State) -> Array:
+    return state.levels.log_known.clip(_LOG_NOTHING) + math.log(NOTABLE_SHARE)
+
+
+def _price_of_measuring(state: State) -> Array:
+    """The chains stop at the prior's scale, or once what they stand for is not notable."""
+    end = jnp.maximum(state.search.log_guessed, _log_notable(state))
+    return state.following.descent.price(jnp.log(state.search.unexplained_rate) - end)
+
+
+def can_measure(run: Settings, state: State) -> Array:
+    """Chains that do not finish say nothing, and they must leave two batches."""
+    room = state.spending.left_within(run, 100) - 2 * run.plan.batch_size
+    wanted = jnp.any(state.search.unexplained) & ~state.following.is_measured
+    return wanted & (_price_of_measuring(state) <= room) & (run.num_descending > 0)
+
+
 def is_due(run: Settings, state: State) -> Array:
     """Whether to follow another failure: if all that wait can be followed at a fair price."""
     if not run.cloud_size:
@@ -74,13 +91,14 @@ def is_due(run: Settings, state: State) -> Array:
     # Measuring may serve as well; or before that, cheaper planes or levels that meet failures.
     has_a_rival = jnp.where(
         known,
-        ~following.is_measured & (run.num_descending > 0),
+        can_measure(run, state),
         (state.requests.wants_planes & run.has_cheaper_planes)
         | jnp.isfinite(state.levels.log_failure),
     )
-    room = state.spending.left_within(run, FOLLOWING)
+    # Until failure is reached, the levels need their part of the budget too.
+    room = state.spending.left_within(run, jnp.where(known, DESCENDING, REFINING))
     of_levels = max(_FAIR_PRICE, _FAIR_BATCHES * run.plan.batch_size) - following.evaluations
-    fair = jnp.where(known, _FAIR_PRICE, of_levels).astype(float)
+    fair = jnp.where(known, _price_of_measuring(state), of_levels.astype(float))
     fair = jnp.where(has_a_rival, jnp.minimum(room, fair), room)
     return (waiting > 0) & matters & (following.price_of(waiting, run.cloud_size) <= fair)
 
@@ -158,8 +176,7 @@ def concluded(state: State) -> State:
 
 def measuring(state: State, key: PRNGKeyArray) -> State:
     search, following = state.search, state.following
-    log_share = jnp.log(search.failing_share * search.unexplained_share)
-    bar = state.levels.log_known.clip(_LOG_NOTHING) + math.log(NOTABLE_SHARE)
+    log_share, bar = jnp.log(search.unexplained_rate), _log_notable(state)
     descent = following.descent.seeded(
         key, search.x, search.unexplained, search.scale, log_share, bar
     )

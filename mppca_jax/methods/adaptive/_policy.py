@@ -31,7 +31,7 @@ class Facts(NamedTuple):
     search_is_due: Array
     following_is_due: Array  # unexplained failures wait, and following them is worth its price
     has_untested_modes: Array  # no level has run since following added one that matters
-    is_measured: Array  # whether the following share is known
+    measuring_is_due: Array  # the next share is not known, and there is time to measure it
     unexplained_share: Array  # of the probability
     has_settled: Array  # the proposal has had the levels that it needs before it is judged
     subset_would_win: Array
@@ -52,7 +52,7 @@ def next_phase(facts: Facts, without: Collection[str] = ()) -> Array:
         (facts.following_is_due, Phase.FOLLOW),
         (facts.has_untested_modes & facts.can_descend, Phase.LEVEL),
         ((on_the_way | settling) & ~hopeless, Phase.LEVEL),
-        (~facts.is_measured & facts.can_descend, Phase.MEASURE),
+        (facts.measuring_is_due & facts.can_descend, Phase.MEASURE),
         ((hopeless | (facts.unexplained_share > MISSED_SHARE)) & facts.can_refine, Phase.SUBSET),
         (facts.found_nothing, Phase.STOPPED),
         (on_the_way | facts.level_would_pay, Phase.LEVEL),

@@ -23,9 +23,9 @@ SWITCHES = (
     "regression",
 )
 # The percentage of the budget within which each may happen. Without reaching failure there is no
-# estimate at all. Refining and following must leave a third for the samples that gain from them,
-# and gradients must leave room for the levels that weigh their planes.
-DESCENDING, REFINING, FOLLOWING, DIFFERENTIATING = 80, 67, 67, 55
+# estimate at all. Refining must leave a third for the samples that gain from it, and gradients must
+# leave room for the levels that weigh their planes.
+DESCENDING, REFINING, DIFFERENTIATING = 80, 67, 55
 
 
 class Settings(NamedTuple):
@@ -77,7 +77,7 @@ class Spending(eqx.Module):
         fits = self.evaluations <= jnp.minimum(_part(budget, percent), budget - size) - size
         return fits & (self.batches < run.max_levels)
 
-    def left_within(self, run: Settings, percent: int) -> Array:
+    def left_within(self, run: Settings, percent: int | Array) -> Array:
         return (_part(run.plan.budget, percent) - self.evaluations).astype(float)
 
     def batches_left(self, plan: Plan, variance: Array) -> Array:
@@ -87,5 +87,5 @@ class Spending(eqx.Module):
         return jnp.where(plan._target > 0, jnp.minimum(left, needed), left)
 
 
-def _part(budget: int, percent: int) -> int:
+def _part(budget: int, percent: int | Array) -> int | Array:
     return budget // 100 * percent + budget % 100 * percent // 100  # which cannot overflow

@@ -106,7 +106,9 @@ class Search(eqx.Module):
         return replace(self, scale=scale, had_a_pilot=jnp.bool_(True))
 
     def with_batch(self, x: Float[Array, "n dim"], failed: Bool[Array, " n"]) -> Self:
-        kept, rows = lax.top_k(jnp.concatenate([self.kept, failed]).astype(float), len(self.kept))
+        # The slots fill while the scale is too large, when known modes hide the others. So new
+        # failures take the place of old ones.
+        kept, rows = lax.top_k(jnp.concatenate([failed, self.kept]).astype(float), len(self.kept))
         safe, samples = jnp.sum(~failed, dtype=float), self.num_samples + len(x)
         share = 1 - (self.num_safe + safe) / samples
         factor = jnp.where(share < _FEW, _STEP, jnp.where(share > _MANY, 1 / _STEP, 1))
@@ -125,7 +127,7 @@ class Search(eqx.Module):
             num_samples=samples,
             num_safe=self.num_safe + safe,
             num_as_wide=jnp.where(scale > self.scale, 0, as_wide),
-            x=jnp.concatenate([self.x, x])[rows],
+            x=jnp.concatenate([x, self.x])[rows],
             kept=kept > 0,
             limit=jnp.minimum(self.limit, detection_limit(spread, as_wide)),
         )
@@ -145,9 +147,18 @@ class Search(eqx.Module):
 
     @property
     def log_counted(self) -> Array:
-        """Near in, the log-probability of a half-space that fails as often as the unexplained."""
-        share = jnp.where(self.is_near, self.failing_share * self.unexplained_share, 0)
-        return log_ndtr(self.scale * ndtri(share))
+        """`log_guessed`, if the search was near enough for that to count."""
+        return jnp.where(self.is_near, self.log_guessed, -jnp.inf)
+
+    @property
+    def log_guessed(self) -> Array:
+        """The log-probability of a half-space that fails as often as the unexplained do."""
+        return log_ndtr(self.scale * ndtri(self.unexplained_rate))
+
+    @property
+    def unexplained_rate(self) -> Array:
+        """Their share of all the samples."""
+        return self.failing_share * self.unexplained_share
 
     @property
     def is_crowded(self) -> Bool[Array, ""]:

@@ -9,7 +9,7 @@ from mppca_jax.methods.adaptive._policy import Facts, Phase, next_phase
 from mppca_jax.methods.adaptive._round import steps_in_a_round
 from mppca_jax.methods.adaptive._settings import Spending
 
-TRUE = "reached_failure is_measured has_settled can_descend can_refine can_sample"
+TRUE = "reached_failure has_settled can_descend can_refine can_sample"
 SETTLED = dict.fromkeys(Facts._fields, False) | dict.fromkeys(TRUE.split(), True)
 
 
@@ -29,9 +29,9 @@ def phase_after(changes, without=()):
         ({"search_is_due": True, "can_sample": False}, "FINAL"),
         ({"search_is_due": True, "following_is_due": True}, "SEARCH"),
         ({"following_is_due": True, "has_untested_modes": True}, "FOLLOW"),
-        ({"has_untested_modes": True, "is_measured": False}, "LEVEL"),
-        ({"is_measured": False, "level_would_pay": True}, "MEASURE"),
-        ({"is_measured": False, "level_would_pay": True, "has_settled": False}, "LEVEL"),
+        ({"has_untested_modes": True, "measuring_is_due": True}, "LEVEL"),
+        ({"measuring_is_due": True, "level_would_pay": True}, "MEASURE"),
+        ({"measuring_is_due": True, "level_would_pay": True, "has_settled": False}, "LEVEL"),
         ({"unexplained_share": 0.2}, "SUBSET"),
         ({"unexplained_share": 0.05}, "FINAL"),
         ({"subset_would_win": True}, "SUBSET"),
@@ -45,7 +45,7 @@ def test_the_first_rule_that_holds_decides(changes, phase):
 
 
 def test_a_phase_that_is_off_is_passed_over():
-    changes = {"search_is_due": True, "is_measured": False, "unexplained_share": 0.2}
+    changes = {"search_is_due": True, "measuring_is_due": True, "unexplained_share": 0.2}
     assert phase_after(changes, ["search"]) == "MEASURE"
     assert phase_after(changes, ["search", "measure"]) == "SUBSET"
     assert phase_after(changes, ["search", "measure", "subset"]) == "FINAL"

@@ -153,3 +153,30 @@ def test_the_detection_limit_goes_by_the_spread_of_the_safe_samples():
     search = Search.start(600, DIM, True, False).with_batch(jnp.asarray(x), jnp.asarray(failed))
     distance, safe = norm.isf(float(search.limit)), x[~failed]
     assert norm.cdf(distance / np.sqrt(np.mean(safe**2))) ** len(safe) == approx(0.05, rel=0.01)
+
+
+def test_a_full_search_still_takes_in_new_failures():
+    first, second = np.random.default_rng(0).normal(size=(2, 1200, DIM)).astype(np.float32)
+    search = Search.start(1200, DIM, True, False).with_batch(first, jnp.ones(1200, bool))
+    assert search.kept.all()
+    search = search.with_batch(second, jnp.arange(1200) % 4 == 0)
+    assert search.kept.all() and np.isin(second[::4, 0], search.x[:, 0]).all()
+
+
+def test_a_measurement_costs_about_its_price(key):
+    x = 3 * np.random.default_rng(0).normal(size=(2000, DIM)).astype(np.float32)
+    log_share, (scale, bar) = np.log(np.mean(x[:, 0] > 5)), jnp.array([3.0, -80.0])
+    start = Measurement.idle(64, DIM).seeded(
+        key, jnp.asarray(x), x[:, 0] > 5, scale, log_share, bar
+    )
+    propose, update, chains, spent = (
+        jax.jit(Measurement.propose),
+        jax.jit(Measurement.update),
+        start,
+        0,
+    )
+    while chains.is_running:
+        first, second = jax.random.split(jax.random.fold_in(key, spent))
+        tried = propose(chains, first)
+        chains, spent = update(chains, tried, tried[:, 0] > 5, second), spent + len(tried)
+    assert spent == approx(start.price(log_share - norm.logsf(5)), rel=0.4)
