@@ -24,23 +24,19 @@ FOLLOWING, SEARCH = "methods/adaptive/_following.py", "methods/missed_modes/_sea
 PARTS = {
     "the search": ("box5000", "search"),
     "following": ("box5000", "follow"),
-    "measuring": ("box2000", "measure"),
+    "measuring": ("rough20000", "measure"),
     "the second search": ("awkward/a swing-up that is watched late", "recount"),
     "subset simulation": ("modes_scalar/pendulum_d200", "subset"),
     "levels at threshold 0": ("few_evaluations/Oscillator 200", "refinement"),
     "planes from gradients": ("modes_jax/lognormal_sum_d50", "gradients"),
     "planes from regression": ("modes_margins/relay_d240", "regression"),
     "the search's pilot": (
-        "modes_scalar/planes64_d200",
+        "modes_jax/lognormal_sum_d50",
         ("methods/adaptive/_starting.py", "run.num_descending > 0", "False"),
     ),
     "keeping the search's newest failures": (
         "many",
         (SEARCH, "[failed, self.kept]", "[0.5 * failed, self.kept]"),
-    ),
-    "no measurement that cannot finish": (
-        "rough",
-        (FOLLOWING, "(_price_of_measuring(state) <= room)", "(room == room)"),
     ),
     "following roughly": (
         "rough",
@@ -67,7 +63,7 @@ PARTS = {
         ("methods/adaptive/_deciding.py", "NOTABLE_SHARE if", "MISSED_SHARE if"),
     ),
     "the Pareto fit in the error bar": (
-        "many",
+        "box2000",
         ("methods/_sums.py", "bounded / (1 - bounded)", "0 * bounded"),
     ),
     "frequencies in the fit": (

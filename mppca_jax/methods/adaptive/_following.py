@@ -75,10 +75,8 @@ def _price_of_measuring(state: State) -> Array:
 
 
 def can_measure(run: Settings, state: State) -> Array:
-    """Chains that do not finish say nothing, and they must leave two batches."""
-    room = state.spending.left_within(run, 100) - 2 * run.plan.batch_size
     wanted = jnp.any(state.search.unexplained) & ~state.following.is_measured
-    return wanted & (_price_of_measuring(state) <= room) & (run.num_descending > 0)
+    return wanted & (run.num_descending > 0)
 
 
 def is_due(run: Settings, state: State) -> Array:

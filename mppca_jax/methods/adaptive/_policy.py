@@ -31,7 +31,7 @@ class Facts(NamedTuple):
     search_is_due: Array
     following_is_due: Array  # unexplained failures wait, and following them is worth its price
     has_untested_modes: Array  # no level has run since following added one that matters
-    measuring_is_due: Array  # the next share is not known, and there is time to measure it
+    measuring_is_due: Array  # the next share is not known, and chains could measure it
     unexplained_share: Array  # of the probability
     has_settled: Array  # the proposal has had the levels that it needs before it is judged
     subset_would_win: Array
