@@ -4,6 +4,7 @@ Our side runs under `jit`. A side that errs by more than the target has its time
 square-root law, and none is scaled down. Of a side's budgets, the quickest counts.
 """
 
+import contextlib
 import os
 import subprocess
 import sys
@@ -20,19 +21,25 @@ from .accuracy import least
 from .common import BASELINE, ROOT, main, package_at
 
 BUDGETS = (10_000, 20_000, 40_000)
-# For each budget and seed that it reads, it gives the seconds and the probability.
+# For each budget and seed that it reads, it gives the seconds, the probability and the bytes.
 WORKER = """
-import sys, time, jax, mppca_jax as mj
+import functools, runpy, sys, time, jax, mppca_jax as mj
 from mppca_jax import problems
-cost = problems.Scalar(getattr(problems, sys.argv[1])(int(sys.argv[2])))
-def run(budget, key):
-    return mj.estimate(cost, cost.dim, key=key, max_evaluations=budget).probability
-run = jax.jit(run, static_argnums=0)
+name, dim, suite = sys.argv[1], int(sys.argv[2]), runpy.run_path(sys.argv[3])["PROBLEMS"]
+if name in suite:
+    cost = lambda x: suite[name][1](x).min()
+else:
+    cost = problems.Scalar(getattr(problems, name)(dim))
+@functools.cache
+def program(budget):
+    run = lambda key: mj.estimate(cost, dim, key=key, max_evaluations=budget).probability
+    return jax.jit(run).lower(jax.random.key(0)).compile()
 for line in sys.stdin:
     budget, seed = map(int, line.split())
-    key, started = jax.random.key(seed), time.perf_counter()
-    probability = float(run(budget, key))
-    print(time.perf_counter() - started, probability, flush=True)
+    run, key, started = program(budget), jax.random.key(seed), time.perf_counter()
+    probability = float(run(key))
+    seconds = time.perf_counter() - started
+    print(seconds, probability, run.memory_analysis().temp_size_in_bytes, flush=True)
 """
 
 
@@ -40,7 +47,7 @@ def race(sides, truth, target, seeds):
     """For each name and budget, a function from a seed to its seconds and its probability."""
     for run in sides.values():
         run(0)
-    runs, best = np.array([[run(seed) for run in sides.values()] for seed in range(seeds)]), {}
+    runs, best = np.array([[run(seed)[:2] for run in sides.values()] for seed in range(seeds)]), {}
     for (name, budget), (seconds, found) in zip(sides, runs.transpose(1, 2, 0), strict=True):
         rmse = float(np.sqrt(np.mean((found / truth - 1) ** 2)))
         scaled = float(np.median(seconds)) * max(rmse / target, 1) ** 2
@@ -97,9 +104,12 @@ def against_subset_simulation(name, numpy_cost):
     return race(sides, truth, 0.03, 20)
 
 
-def against_baseline(problem):
+@contextlib.contextmanager
+def both_packages(name, dim, budgets):
+    """The sides of a race between the checkout and the baseline, each in a process of its own."""
+
     def start(package):
-        command = [sys.executable, "-c", WORKER, type(problem).__name__, str(problem.dim)]
+        command = [sys.executable, "-c", WORKER, name, str(dim), many_modes_suite.__file__]
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "bufsize": 1}
         return subprocess.Popen(
             command, cwd=package, env=os.environ | {"PYTHONPATH": package}, **pipes
@@ -114,8 +124,22 @@ def against_baseline(problem):
 
     with package_at(BASELINE) as folder, start(ROOT) as new, start(folder) as old:
         workers = {"ours": new, "baseline": old}
-        sides = {(name, n): side(workers[name], n) for name in workers for n in BUDGETS[:2]}
+        yield {(label, n): side(workers[label], n) for label in workers for n in budgets}
+
+
+def against_baseline(problem):
+    with both_packages(type(problem).__name__, problem.dim, BUDGETS[:2]) as sides:
         return race(sides, problem.reference_probability, 0.01, 30)
+
+
+def many_planes(name):
+    """The time and working memory of a run that holds 1,000 planes or more, whatever its error."""
+    with both_packages(name, many_modes_suite.PROBLEMS[name][0], BUDGETS[2:]) as sides:
+        runs = np.median([[run(seed) for run in sides.values()] for seed in range(3)], axis=0)
+    return {
+        label: {"seconds": seconds, "megabytes": size / 1e6}
+        for (label, _), (seconds, _, size) in zip(sides, runs.tolist(), strict=True)
+    }
 
 
 MEASUREMENTS = {
@@ -125,6 +149,8 @@ MEASUREMENTS = {
     ),
     "Branches 40": lambda: against_baseline(Branches(40)),
     "Oscillator 200": lambda: against_baseline(Oscillator(200)),
+    "planes of pendulum_d200": lambda: many_planes("pendulum_d200"),
+    "planes of linear_passage_d1501": lambda: many_planes("linear_passage_d1501"),
 }
 
 if __name__ == "__main__":
