@@ -106,22 +106,23 @@ class Follower(eqx.Module):
         """After a line search through a guess, whose points fail from number `first` on."""
         beyond = first - (len(_ALONG) - 1)  # 0 if the boundary is at the guess
         last = self.num_clouds >= jnp.where(self.rough, _ROUGH_CLOUDS, _MOST_PLANES)
-        exact, settled = (
-            (beyond >= 0) & (beyond <= 1),
-            (beyond <= 0) & (self.num_clouds >= _LEAST_ROUGH),
-        )
+        # If the whole line fails, `safe` is the origin, and the boundary may be anywhere between.
+        bracketed = first > 0
+        exact = (beyond >= 0) & (beyond <= 1)
+        settled = bracketed & (beyond <= 0) & (self.num_clouds >= _LEAST_ROUGH)
         found = jnp.where(last, beyond <= 2, jnp.where(self.rough, settled, exact))
         # Deep inside a corner, the margin may be that of a face that is known already.
         refining = ~self.rough & ~last & (beyond > 1)
         # Where failure bulges toward the origin, the planes so far would cut off its nearest part.
         afresh = ~self.rough & (beyond < 0)
         stage = jnp.where(found | (last & self.rough), IDLE, jnp.where(refining, LINE, CLOUD))
+        boundary = jnp.where(bracketed, (self.point + self.safe) / 2, self.point)
         moved = replace(
             self,
             stage=stage.astype(int),
             found=found,
             refining=refining,
-            guess=jnp.where(beyond < 0, (self.point + self.safe) / 2, self.guess),
+            guess=jnp.where(beyond < 0, boundary, self.guess),
             normals=jnp.where(afresh, 0, self.normals),
             offsets=jnp.where(afresh, 0, self.offsets),
         )

@@ -69,6 +69,19 @@ def test_signs_alone_lead_near_the_design_point():
     assert np.linalg.norm(found - 4 * np.eye(DIM)[0]) < 2
 
 
+@pytest.mark.parametrize("rough", [False, True])
+def test_a_guess_far_beyond_the_boundary_leads_back_to_it(rough):
+    """The whole line fails, so only the origin is known to be safe."""
+    deep = Follower.at(jnp.asarray(20 * AXES[:, 0]))
+    deep = replace(deep, guess=0.5 * deep.guess, rough=jnp.bool_(rough), num_clouds=jnp.int32(5))
+    x = line(deep)
+    costs = 4 - x @ AXES[:, 0]
+    assert np.all(costs < 0)
+    moved = after_line(deep, x, costs)
+    assert not moved.found
+    assert moved.guess @ AXES[:, 0] == approx(4.2)
+
+
 def test_the_order_of_the_failures_leads_nearer_than_signs_do():
     def squared_error(rough):
         ends = [
