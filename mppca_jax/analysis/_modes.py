@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import distance
 
 from .._result import FEW_MARGINS, Result
@@ -221,13 +220,27 @@ def _split(x: np.ndarray, repeats: float) -> np.ndarray:
         position = (points[(cell == i) | (cell == j)] - centres[i]) @ step / (step @ step)
         first, middle, last = (np.sum(np.abs(position - at) < 0.2) for at in (0, 0.5, 1))
         joined[i, j] = middle >= _VALLEY * min(first, last) and middle > 2
-    groups = connected_components(joined, directed=False)[1]
+    groups = _join(sizes, joined)
     # A few stragglers are no evidence of a mode; they go to the nearest group that is one.
     real = np.bincount(groups, sizes)[groups] >= max(_LEAST_CELL * repeats, 0.004 * len(x))
     if not real.any():
         return np.zeros(len(x), int)
     gaps = np.linalg.norm(centres[:, None] - centres[real], axis=2)
     return groups[real][gaps.argmin(axis=1)][cell]
+
+
+def _join(sizes: np.ndarray, touching: np.ndarray) -> np.ndarray:
+    """For each cell, the fullest cell of its group.
+
+    A sparse cell in a valley touches both sides, and must not join them. So the fullest pairs are
+    joined first, and a pair joins two groups only if it is no valley beside their fullest cells.
+    """
+    peaks = np.arange(len(sizes))
+    for pair in sorted(np.argwhere(touching), key=lambda pair: -sizes[pair].min()):
+        lower, higher = sorted(peaks[pair], key=lambda cell: sizes[cell])
+        if sizes[pair].min() >= _VALLEY * sizes[lower]:
+            peaks[peaks == lower] = higher
+    return peaks
 
 
 def _rank(x: np.ndarray, weights: np.ndarray, repeats: float) -> int:

@@ -58,6 +58,16 @@ def test_branches_has_four_equal_modes(branches):
     np.testing.assert_allclose(np.abs(point.input), 3.5 / np.sqrt(40), atol=2e-3)
 
 
+def test_sparse_corners_do_not_join_the_sides_of_a_square():
+    def cost(u):
+        return 3 - jnp.max(jnp.abs(u[:2]))
+
+    for seed in range(8):
+        result = mj.estimate(cost, 20, key=jax.random.key(seed), max_evaluations=24_000)
+        shares = [mode.share for mode in analysis.failure_modes(result)]
+        assert shares == approx([0.25] * 4, abs=0.04)
+
+
 @pytest.mark.slow
 def test_three_unequal_modes(key):
     dim, cost, truth, _ = PROBLEMS["three_modes_d200"]
