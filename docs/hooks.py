@@ -1,4 +1,4 @@
-"""What the site adds to the Markdown pages: a home page, the examples' source, and formulas."""
+"""What the site adds to the Markdown pages: the root's pages, the examples, and formulas."""
 
 import html
 import re
@@ -11,8 +11,9 @@ ROOT = Path(__file__).parents[1]
 
 
 def on_files(files, config):
-    readme = (ROOT / "README.md").read_text(encoding="utf-8")
-    files.append(File.generated(config, "index.md", content=readme.replace("](docs/", "](")))
+    for source, page in (("README.md", "index.md"), ("CHANGELOG.md", "CHANGELOG.md")):
+        text = (ROOT / source).read_text(encoding="utf-8")
+        files.append(File.generated(config, page, content=text.replace("](docs/", "](")))
 
 
 def on_page_markdown(markdown, **_):
@@ -22,6 +23,7 @@ def on_page_markdown(markdown, **_):
         code = (ROOT / "examples" / match[1]).read_text(encoding="utf-8")
         return f'```python title="examples/{match[1]}"\n{code}```'
 
+    markdown = markdown.replace("](../CHANGELOG.md", "](CHANGELOG.md")
     return re.sub(r"^\[.*\]\(\.\./examples/(.*\.py)\)$", source, markdown, flags=re.M)
 
 

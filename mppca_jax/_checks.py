@@ -33,6 +33,13 @@ def is_tracing() -> bool:
     return get_opaque_trace_state() != outside
 
 
+def off_the_mesh() -> AbstractContextManager[Any]:
+    """Without the mesh of `jax.set_mesh`, whose explicit axes our arrays do not follow."""
+    if jax.sharding.get_abstract_mesh().empty or is_tracing():
+        return contextlib.nullcontext()
+    return jax.set_mesh(None)  # pyright: ignore[reportArgumentType]
+
+
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """A warning that names the user's line, however deep it arises."""
     level, frame = 1, inspect.currentframe()
@@ -99,9 +106,12 @@ def random_key(key: Any) -> PRNGKeyArray:
     if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key):
         if shape != ():
             raise ValueError(f"key must be one key, not shape {shape}; use jax.vmap for several.")
-        return key
+        if is_traced(key) or not jax.typeof(key).sharding.mesh.explicit_axes:
+            return key
+        data = jax.device_get(jax.random.key_data(key))  # it was made under `jax.set_mesh`
+        return jax.random.wrap_key_data(data, impl=jax.random.key_impl(key))
     if dtype == jnp.uint32 and shape == (2,):
-        return jax.random.wrap_key_data(key)
+        return random_key(jax.random.wrap_key_data(key))
     raise TypeError(f"key must be a JAX random key, such as jax.random.key(0); got {key!r}.")
 
 

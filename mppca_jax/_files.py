@@ -19,13 +19,23 @@ def wide_encoding(data: bytes) -> str | None:
 
 
 @contextlib.contextmanager
+def naming(path: str | os.PathLike) -> Iterator[None]:
+    """An error in writing, as on a full disk, does not say by itself which file it was."""
+    try:
+        yield
+    except OSError as error:
+        error.filename = error.filename or os.fspath(path)
+        raise
+
+
+@contextlib.contextmanager
 def atomic_write(path: str | os.PathLike) -> Iterator[BinaryIO]:
     """A file that replaces `path`, or what it links to, only once it is whole and on disk."""
     target = Path(os.path.realpath(path))
     target.parent.mkdir(parents=True, exist_ok=True)
     partial = target.with_name(f".{target.name}.{secrets.token_hex(4)}.partial")
     try:
-        with partial.open("xb") as file:
+        with naming(target), partial.open("xb") as file:
             with contextlib.suppress(OSError):  # a new file, or a file system without modes
                 shutil.copymode(target, partial)
             yield file

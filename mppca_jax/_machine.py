@@ -3,6 +3,7 @@
 import contextlib
 import math
 import os
+import platform
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -40,3 +41,13 @@ def _limits(controller: str, *names: str) -> Iterator[list[int]]:
             numbers = [int(word) for name in names for word in (folder / name).read_text().split()]
             if min(numbers) > 0:
                 yield numbers
+
+
+def processor() -> str:
+    """Its name, with the family and model that a virtual machine leaves out of that."""
+    try:
+        lines = Path("/proc/cpuinfo").read_text().splitlines()
+        found = {key.strip(): text.strip() for key, _, text in (x.partition(":") for x in lines)}
+        return f"{found['model name']}, family {found['cpu family']}, model {found['model']}"
+    except (OSError, KeyError):
+        return platform.processor() or platform.machine()

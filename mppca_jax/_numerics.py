@@ -66,6 +66,26 @@ def pick(weights: Float[Array, " n"], uniforms: Float[Array, " m"]) -> Int[Array
     return jnp.minimum(jnp.searchsorted(lax.cummax(cumulative), targets, side="right"), size - 1)
 
 
+def sums_by(groups: Int[Array, " n"], values: Float[Array, "n ..."], count: int) -> Array:
+    """The sum of the rows in each of `count` groups, rounded the same way in every run.
+
+    A GPU would scatter them in whatever order its threads arrive, so there they are sorted first.
+    """
+    if jax.default_backend() == "cpu":
+        return jnp.zeros((count, *values.shape[1:]), values.dtype).at[groups].add(values)
+
+    def only(rows: Array, values: Array) -> Array:
+        return jnp.where(jnp.expand_dims(rows, range(1, values.ndim)), values, 0)
+
+    def joined(left: tuple[Array, Array], right: tuple[Array, Array]) -> tuple[Array, Array]:
+        return right[0], right[1] + only(left[0] == right[0], left[1])
+
+    order, names = jnp.argsort(groups), jnp.arange(count, dtype=groups.dtype)
+    groups, sums = lax.associative_scan(joined, (groups[order], values[order]))
+    last = jnp.searchsorted(groups, names, side="right", method="scan_unrolled") - 1
+    return only(groups[last] == names, sums[last])
+
+
 def argmin(rows: Float[Array, "n k"]) -> Int[Array, " n"]:
     """Along each row, by two plain minima: XLA's CPU argmin is several times slower."""
     columns = jnp.arange(rows.shape[1], dtype=rows.dtype)

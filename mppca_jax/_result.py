@@ -101,7 +101,8 @@ class Result(eqx.Module):
     num_retries: int = eqx.field(static=True, default=0)
     num_gradients: Int[Array, ""] = eqx.field(default_factory=lambda: jnp.zeros((), int))
     route_code: Int[Array, ""] = eqx.field(default_factory=lambda: jnp.int32(0))
-    # With the status ROUNDING: the input that is saturated, or -1 if it is a margin.
+    # The input behind the status ROUNDING or BEYOND_THE_DATA; -1 for a margin that underflows, and
+    # -2 for one that moves in steps.
     _saturated: Int[Array, ""] = eqx.field(default_factory=lambda: jnp.int32(-1))
     detection_limit: Float[Array, ""] = eqx.field(default_factory=lambda: jnp.ones(()))
     _predicted: Predicted | None = None
@@ -152,6 +153,8 @@ class Result(eqx.Module):
             message += " No failure was found."
         if self.status == Status.ROUNDING:
             message += self._rounding()
+        if self.status == Status.BEYOND_THE_DATA:
+            message += f" It is {labels(self._variables)[int(self._saturated)]}."
         if self._tied_share >= _NOTABLE_TIES:
             message += (
                 f" About {self._tied_share:.0%} of the failures have a margin of exactly 0, which "
@@ -197,6 +200,8 @@ class Result(eqx.Module):
         return bool(int(self.status_code) or int(self.num_nan) or common)
 
     def _rounding(self) -> str:
+        if self._saturated < -1:
+            return " A margin moves only in coarse steps; take no difference of large numbers."
         if self._saturated < 0:
             return " A margin underflows to 0, which counts as failure; give it larger units."
         return (

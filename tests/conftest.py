@@ -11,6 +11,7 @@ from scipy.stats import norm
 
 import mppca_jax as mj
 from mppca_jax.compilation import make_room
+from mppca_jax.tracing import as_of
 
 os.environ["MPLBACKEND"] = "agg"
 # Most of the time goes to compiling, so the workers and their subprocesses share a cache.
@@ -51,6 +52,19 @@ def room_to_compile(request):
 @pytest.fixture
 def key():
     return jax.random.key(0)
+
+
+@pytest.fixture
+def nothing_compiled(monkeypatch):
+    """For a test that patches what the library's steps are traced with."""
+    monkeypatch.setattr("mppca_jax.driver._compiled.programs_for", lambda _: None)
+    with as_of(object()):
+        yield
+
+
+@pytest.fixture
+def as_on_a_gpu(monkeypatch, nothing_compiled):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
 
 
 @pytest.fixture(params=["float32", "float64"])

@@ -59,6 +59,21 @@ def optimized():
         jax.config.update("jax_disable_most_optimizations", True)
 
 
+@contextlib.contextmanager
+def compiled_names():
+    """Of the programs that are lowered meanwhile."""
+    names = []
+
+    def note(event, *_, fun_name="", **__):
+        names.extend([fun_name] * event.endswith("jaxpr_to_mlir_module_duration"))
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(note)
+
+
 def quietly(function, *args, **kwargs):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", mj.UnreliableEstimateWarning)

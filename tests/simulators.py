@@ -11,13 +11,6 @@ def plane(x):
     return 2.5 - x[0]
 
 
-LIMIT = 2.5
-
-
-def limited(x):
-    return LIMIT - x[0]
-
-
 def raises(x):
     if x[1] > 2.2:
         raise RuntimeError("<mesh> did not converge")
@@ -61,7 +54,14 @@ class Interrupted(BaseException):
     """Stands for Ctrl-C."""
 
 
-calls = {"seen": [], "limit": None}
+class Outside(dict):
+    """Stands for the world outside a model, such as a user who presses Ctrl-C."""
+
+    def __reduce__(self):
+        return Outside, ()
+
+
+calls = Outside(seen=[], limit=None)
 
 
 def logged(x):

@@ -1,12 +1,14 @@
 """Sorting and picking, against NumPy."""
 
+from unittest import mock
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given, strategies as st
 from hypothesis.extra import numpy as arrays
 
-from mppca_jax._numerics import argmin, pick, sort
+from mppca_jax._numerics import argmin, pick, sort, sums_by
 
 
 @given(
@@ -41,3 +43,15 @@ def test_pick_inverts_the_cumulative_sum(size, count):
 @given(arrays.arrays(np.float32, (4, 7), elements=st.sampled_from([-np.inf, -1, 0, 2, np.inf])))
 def test_argmin_takes_the_first_of_equals(rows):
     np.testing.assert_array_equal(argmin(jnp.asarray(rows)), np.argmin(rows, axis=1))
+
+
+@pytest.mark.parametrize("backend", ["cpu", "gpu"])
+@given(seed=st.integers(0, 1000), columns=st.sampled_from([(), (3,)]))
+def test_sums_by_group_equal_numpy(backend, seed, columns):
+    rng = np.random.default_rng(seed)
+    groups = rng.choice(rng.choice(9, rng.integers(1, 9)), 37)
+    values = (rng.random((37, *columns)).T * 10.0 ** -(3 * groups)).T.astype(np.float32)
+    np.add.at(expected := np.zeros((9, *columns)), groups, values)
+    with mock.patch("jax.default_backend", lambda: backend):
+        found = sums_by(jnp.asarray(groups), jnp.asarray(values), 9)
+    np.testing.assert_allclose(found, expected, rtol=1e-5)

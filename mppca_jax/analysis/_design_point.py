@@ -153,7 +153,7 @@ class _Differentiated:
 
     def __init__(self, cost: Callable, inputs: Inputs, index: int) -> None:
         self.inputs, self.num_evaluations = on_device(inputs), 0
-        self._cost, self._index = as_it_is_now(cost, self.inputs), jnp.asarray(index)
+        self._cost, self._index = as_it_is_now(cost, self.inputs, singly=True), jnp.asarray(index)
 
     def values(self, x: np.ndarray) -> np.ndarray:
         return np.array([self.tangent(u)[0] for u in x])

@@ -15,9 +15,11 @@ _SAMPLES, _ITERATIONS = (2, 64), 8
 # They come from this share of each margin's failures, nearest to 0.
 _SHALLOW = 0.3
 # Finite differences, in units of a parameter's range: well above float32's rounding.
-_DIFFERENCE = 2e-3
+_DIFFERENCES = 2e-3, 0.1, 0.5
 # A unit of reliability index outweighs this many ranges of the objective.
 _PENALTY = 20.0
+# A design whose index falls this far short of the aim misses it.
+_SHORT = 0.01
 # Nearer to certainty than this, an estimate cannot tell the reliability index.
 _MOST_LIKELY = 0.99
 # The probability of this index still fits in 64 bits.
@@ -165,9 +167,13 @@ def best_step(
         return (optimize.minimize(price, point, bounds=limits).x - point) / 2, True
     scale = np.abs(_slope(price, point)).sum() or abs(price(point)) or 1.0
     # The last variable is how far the index falls short of the aim.
-    steps = [np.append(point, 0)]
+    steps, tried = [np.append(point, 0)], {}
+
+    def excess(design: np.ndarray) -> float:
+        return tried.setdefault(tuple(design), index(design) - aim)
+
     with contextlib.suppress(_SpentError):
-        steps[0][-1] = max(aim - index(point), 0)
+        steps[0][-1] = max(-excess(point), 0)
         found = optimize.minimize(
             lambda v: price(v[:-1]) / scale + _PENALTY * v[-1],
             steps[0],
@@ -176,17 +182,27 @@ def best_step(
             bounds=[*limits, (0, None)],
             constraints={
                 "type": "ineq",
-                "fun": lambda v: index(v[:-1]) + v[-1] - aim,
-                "jac": lambda v: np.append(_slope(index, v[:-1]), 1),
+                "fun": lambda v: excess(v[:-1]) + v[-1],
+                "jac": lambda v: np.append(_slope(excess, v[:-1]), 1),
             },
             callback=lambda v: steps.append(v.copy()),
             options={"ftol": 1e-4, "maxiter": 2 * _ITERATIONS},
         )
         steps.append(found.x)
+    # Where the cost rounds a parameter, the optimiser can end just short of the jump that it needs.
+    safe = [np.array(design) for design, value in tried.items() if value >= 0]
+    if safe and tried.get(tuple(steps[-1][:-1]), 0) < -_SHORT:
+        return min(safe, key=price) - point, True
     return steps[-1][:-1] - point, steps[-1][-1] < 1e-3
 
 
 def _slope(function: Callable[[np.ndarray], float], point: np.ndarray) -> np.ndarray:
-    """By differences that stay within the bounds."""
-    steps = np.where(point + _DIFFERENCE <= 1, _DIFFERENCE, -_DIFFERENCE)
-    return (np.array([function(point + step) for step in np.diag(steps)]) - function(point)) / steps
+    """By differences within the bounds. One of 0 is widened, since the parameter may be rounded."""
+    here, slopes = function(point), np.zeros(len(point))
+    for index, axis in enumerate(np.eye(len(point))):
+        for size in _DIFFERENCES:
+            step = size if point[index] + size <= 1 else -size
+            if slope := (function(point + step * axis) - here) / step:
+                slopes[index] = slope
+                break
+    return slopes

@@ -187,6 +187,11 @@ class _Likelihood:
 
     def _corrected(self, result: Result, bound: float) -> _Mean:
         fault = "" if result.ok else result.message
+        if result.status == Status.NAN_COSTS and np.isnan(list(self._known.values())).any():
+            raise ValueError(
+                "log_likelihood is NaN at samples that matter, or raises there. Return -inf where "
+                "a sample cannot give the observations."
+            )
         if not np.isfinite(result.log_probability):
             return _Mean(-math.inf, math.inf, fault, np.nan_to_num(self.largest, neginf=0))
         failures = stored(result)

@@ -17,6 +17,12 @@ from ._stored import correlation_factor, least_margins, population
 _HUGE = 1e36
 # In a level of Markov chains, about so many samples are worth one.
 _REPEATS = 5
+# A light tail's depths have about this coefficient of variation at most.
+_SPREAD = 1.25
+_HEAVY = (
+    "HEAVY_TAILS: much of the mean lies in failures deeper than the samples reach, so it is likely "
+    "too low, and may be infinite. Use threshold_for to give a quantile of the margin instead."
+)
 _PREDICTED = (
     "This is the surrogate's prediction, which was checked only where the margin is 0. For a "
     "shortfall with an error bar, estimate with method=mj.CrossEntropy()."
@@ -80,7 +86,7 @@ def shortfall(result: Result, threshold: float = 0.0) -> Shortfall:
     mean = float(weights @ (threshold - costs))
     terms = repeats * weights**2 * (threshold - costs - mean) ** 2
     # The variance is itself estimated from few deep samples, so it is widened as Student's t would.
-    error = math.sqrt(terms.sum() + 2 * terms.max())
+    error = math.sqrt(terms.sum() + 2 * terms.max() + _unseen(threshold - costs, weights) ** 2)
     ok, message = bool(result.ok), result.message
     if np.any(costs < -_HUGE):
         mean = error = math.inf
@@ -89,7 +95,23 @@ def shortfall(result: Result, threshold: float = 0.0) -> Shortfall:
         ok, message = False, _PREDICTED
     elif ok and repeats * np.sum(weights**2) * LEAST_EFFECTIVE_SIZE > 1:
         ok, message = False, str(Status.TOO_FEW_FAILURES)
+    elif ok and error**2 * LEAST_EFFECTIVE_SIZE > _SPREAD**2 * mean**2:
+        ok, message = False, _HEAVY
     return warned(Shortfall(threshold, mean, error, ok, message, int(result.num_evaluations)))
+
+
+def _unseen(depths: np.ndarray, weights: np.ndarray) -> float:
+    """The part of the mean beyond the deepest samples, if a Pareto tail goes on from them.
+
+    Its shape is Hill's (1975) estimate from the deepest tenth.
+    """
+    order = np.argsort(-depths)[: max(len(depths) // 10, 2)]
+    depths, weights = depths[order], weights[order]
+    if not 0 < depths[-1] <= depths[0] < _HUGE:
+        return 0.0
+    shape = min(np.average(np.log(depths / depths[-1]), weights=weights + 1e-300), 0.99)
+    beyond = weights.sum() * depths[-1] * (depths[0] / depths[-1]) ** (1 - 1 / max(shape, 1e-3))
+    return float(beyond * shape / (1 - shape))
 
 
 def _below(result: Result, threshold: float) -> tuple[np.ndarray, np.ndarray, float]:

@@ -14,12 +14,15 @@ import jax
 import scipy.stats
 
 from .. import methods, problems
+from ..compilation import SOURCE
 from ..driver import make_job, wants_surrogate
-from ..evaluation import BlackBox, Program, blackbox, count_margins, external, for_inputs
+from ..estimator import process_as_it_is
+from ..evaluation import BlackBox, as_it_is_now, blackbox, count_margins, external, for_inputs
 from ..inputs import Inputs, as_inputs, by_moments
 from ..methods import Think
 from ..processes import Process, Splitting, shapes_of
-from ..storage import describe
+from ..storage import Model
+from ..tracing import digest_of
 from ._config import Config, ConfigError, Limits, MethodTable, ProblemTable, nearest
 
 _METHODS = {
@@ -48,16 +51,13 @@ class Case:
     @property
     def identity(self) -> str:
         """Equal for two cases only if a trial of one can stand for the same seed of the other."""
-        cost = self.cost.function if isinstance(self.cost, BlackBox) else self.cost
-        parts = (
-            self.problem,
-            self.method,
-            (self.score, self.num_references if self.score else 0),
-            (cost, cost.texts) if isinstance(cost, Program) else cost,
-            self.inputs,
-            tuple(sorted(self.options.items())),
-        )
-        return describe(parts)[:16]
+        if isinstance(cost := self.cost, BlackBox):
+            cost = for_inputs(cost, self.inputs).function
+        else:
+            cost = as_it_is_now(cost, self.inputs) if self.inputs else process_as_it_is(cost)
+        settings = self.problem, self.method, self.score, self.score and self.num_references
+        parts = Model([cost]).digests, settings, sorted(self.options.items()), SOURCE
+        return digest_of(repr(parts), repr(self.inputs), jax.tree.leaves(self.inputs)).text[:16]
 
     @property
     def compiles(self) -> bool:

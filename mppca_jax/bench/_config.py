@@ -2,6 +2,7 @@
 
 import difflib
 import re
+import reprlib
 import tomllib
 from collections.abc import Iterable
 from pathlib import Path
@@ -31,7 +32,7 @@ def _loosely(choices: Any) -> BeforeValidator:
 
     def match(value: Any) -> str:
         names = {plain(name): name for name in get_args(choices)}
-        name = names.get(_ALIASES.get(plain(value), plain(value)))
+        name = names.get(plain(value))
         if name is None:
             raise ValueError(f"{value!r} is not known; {nearest(value, names.values())}")
         return name
@@ -45,13 +46,6 @@ def _not_boolean(value: Any) -> Any:
     return value
 
 
-_ALIASES = {
-    "ce": "crossentropy",
-    "sis": "sequentialis",
-    "subset": "subsetsimulation",
-    "mc": "montecarlo",
-    "f16gcas": "f16",
-}
 _BRANCHES = ("float", "list[float]", "str", "list[str]")  # of unions, which pydantic names as keys
 _Problems = Literal["branches", "oscillator", "f16"]
 _Methods = Literal[
@@ -170,6 +164,8 @@ def read(path: Path) -> Config:
         return Config.model_validate(tomllib.loads(_decoded(path.read_bytes())))
     except OSError as error:
         raise ConfigError(f"cannot be read: {error.strerror}") from None
+    except RecursionError:
+        raise ConfigError("its arrays or tables are nested too deeply to be a config") from None
     except tomllib.TOMLDecodeError as error:
         raise ConfigError(f"not valid TOML: {error}") from None
     except pydantic.ValidationError as errors:
@@ -180,5 +176,5 @@ def read(path: Path) -> Config:
         ).lstrip(".")
         reason = error["msg"].removeprefix("Value error, ")
         if error["type"] not in ("value_error", "missing"):
-            reason += f"; got {error['input']!r}"
+            reason += f"; got {reprlib.repr(error['input'])}"
         raise ConfigError(f"{key}: {reason}" if key else reason) from None

@@ -14,7 +14,7 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from .. import __version__, _machine
-from .._files import atomic_write
+from .._files import atomic_write, naming
 from ..analysis import relative_error
 from ._cases import Case
 from ._terminal import printable
@@ -23,20 +23,10 @@ from ._trials import Runner
 METRICS = ("nll", "coverage", "ndb", "trajectory_coverage", "trajectory_ndb")
 
 
-def processor() -> str:
-    """Its name, with the family and model that a virtual machine leaves out of that."""
-    try:
-        lines = Path("/proc/cpuinfo").read_text().splitlines()
-        found = {key.strip(): text.strip() for key, _, text in (x.partition(":") for x in lines)}
-        return f"{found['model name']}, family {found['cpu family']}, model {found['model']}"
-    except (OSError, KeyError):
-        return platform.processor() or platform.machine()
-
-
 def environment(devices: Sequence[Any]) -> dict[str, Any]:
     return {
         "device": f"{len(devices)} x {devices[0].device_kind}",
-        "processor": processor(),
+        "processor": _machine.processor(),
         "cpu_cores": _machine.count_cores(),
         "float": str(jax.numpy.zeros(()).dtype),
         "python": platform.python_version(),
@@ -57,7 +47,7 @@ def _read_journal(path: Path) -> dict[tuple[str, int], dict[str, Any]]:
 
 
 def _append(path: Path, identity: str, record: dict[str, Any]) -> None:
-    with path.open("a") as file:
+    with naming(path), path.open("a") as file:
         file.write("\n" + json.dumps([identity, record]))
         file.flush()
         os.fsync(file.fileno())
@@ -75,8 +65,8 @@ def run(
     with tqdm(
         total=sum(len(case.seeds) for case in cases), unit="trial", disable=not writes
     ) as bar:
-        for case in cases:
-            identity = f"{prefix}/{case.identity}"
+        # All before any runs, since a cost may change its own counters.
+        for case, identity in [(case, f"{prefix}/{case.identity}") for case in cases]:
             missing = [seed for seed in case.seeds if (identity, seed) not in records]
             bar.set_description(printable(f"{case.problem}, {case.method}", sys.stderr))
             bar.update(len(case.seeds) - len(missing))

@@ -22,8 +22,10 @@ def bounded_jit(function: Function, most: int = 32, donates: bool = False) -> Fu
     """
 
     @kept(most)
-    def compiled(structure: Any, fixed: tuple[Any, ...], _types: tuple[type, ...]) -> Any:
-        def traced(donated: list[Any], others: list[Any]) -> tuple[Any, _Static]:
+    def compiled(_static: Any, _types: tuple[type, ...]) -> Any:
+        # Equal snapshots may hold different functions, so any new trace takes that of its own call.
+        def traced(donated: list[Any], others: list[Any], static: Any) -> tuple[Any, _Static]:
+            structure, fixed = static
             leaves = eqx.combine(donated + others, list(fixed))
             arrays, rest = eqx.partition(
                 function(*jax.tree.unflatten(structure, leaves)), eqx.is_array
@@ -31,16 +33,16 @@ def bounded_jit(function: Function, most: int = 32, donates: bool = False) -> Fu
             return arrays, _Static(rest)
 
         traced.__name__ = function.__name__
-        return jax.jit(traced, donate_argnums=0)
+        return jax.jit(traced, donate_argnums=0, static_argnums=2)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         leaves, structure = jax.tree.flatten(arguments)
         arrays, fixed = eqx.partition(leaves, eqx.is_array)
-        program = compiled(structure, tuple(fixed), tuple(map(type, fixed)))
+        program = compiled(static := (structure, tuple(fixed)), tuple(map(type, fixed)))
         count = structure.children()[0].num_leaves if donates else 0
         try:
-            arrays, rest = program(arrays[:count], arrays[count:])
+            arrays, rest = program(arrays[:count], arrays[count:], static)
             if not _checks.is_traced(arrays):
                 jax.block_until_ready(arrays)
         except (jax.errors.JaxRuntimeError, ValueError) as error:

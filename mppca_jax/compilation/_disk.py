@@ -31,13 +31,13 @@ def _source() -> str | None:
 
 
 # Read on import, since an upgrade may replace the files under a running process.
-_SOURCE = _source()
+SOURCE = _source()
 
 
 def path_of(description: str) -> Path | None:
     """Where the step so described is kept on this machine, or None if nothing is."""
     setting = os.environ.get(SWITCH, "").strip()
-    if setting.lower() in _OFF or _SOURCE is None:
+    if setting.lower() in _OFF or SOURCE is None:
         return None
     try:
         name = hashlib.sha256((_installation() + description).encode()).hexdigest()
@@ -98,7 +98,7 @@ def _installation() -> str:
     """All that a compiled step depends on beside its arguments: code, compiler and processor."""
     versions = [module.__version__ for module in (jax, jaxlib, eqx, np)]
     flags = os.environ.get("XLA_FLAGS"), os.environ.get("EQX_ON_ERROR")
-    return repr((_SOURCE, versions, sys.version, flags, _processor()))
+    return repr((SOURCE, versions, sys.version, flags, _processor()))
 
 
 def _processor() -> list[str]:

@@ -7,8 +7,8 @@ class Status(enum.IntEnum):
     """How a run ended. `str(status)` says what happened and what to try.
 
     The members are `OK`, `NO_FAILURE_FOUND`, `NOT_CONVERGED`, `STALLED`, `TOO_FEW_FAILURES`,
-    `HEAVY_TAILS`, `MISSED_MODE`, `TARGET_NOT_REACHED`, `NAN_COSTS`, `ROUNDING`, `UNDERFLOW` and
-    `POOR_SURROGATE`.
+    `HEAVY_TAILS`, `MISSED_MODE`, `TARGET_NOT_REACHED`, `NAN_COSTS`, `ROUNDING`, `UNDERFLOW`,
+    `POOR_SURROGATE`, `UNSTEERED_NOISE` and `BEYOND_THE_DATA`.
 
     Example:
         ```python
@@ -30,6 +30,8 @@ class Status(enum.IntEnum):
     UNDERFLOW = 9
     ROUNDING = 10
     POOR_SURROGATE = 11
+    UNSTEERED_NOISE = 12
+    BEYOND_THE_DATA = 13
 
     def __str__(self) -> str:
         return f"{self.name}: {_EXPLANATIONS[self]}"
@@ -83,6 +85,15 @@ _EXPLANATIONS = {
         "causes are a step, noise, several modes in one margin, or too few samples. Return a "
         "smooth margin for each way of failing, or raise max_evaluations. From 2,000 on, the "
         "default samples instead."
+    ),
+    Status.UNSTEERED_NOISE: (
+        "some draws are not inputs, so the search could not reach a failure that needs a rare "
+        "value of one, and the estimate may be far too low. cost.noise names them; make each with "
+        "a distribution that can be steered."
+    ),
+    Status.BEYOND_THE_DATA: (
+        "most failures take the smallest or the largest value of a measured input. Values beyond "
+        "that are as likely, and the data cannot show them. Fit a distribution to that input."
     ),
     Status.UNDERFLOW: (
         "the probability is too small for this float type. Read result.log_probability, or enable "

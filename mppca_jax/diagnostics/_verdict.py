@@ -20,6 +20,7 @@ MISSED_SHARE = 0.12
 _ORDER = (
     Status.ROUNDING,
     Status.NAN_COSTS,
+    Status.BEYOND_THE_DATA,
     Status.NOT_CONVERGED,
     Status.NO_FAILURE_FOUND,
     Status.STALLED,
@@ -27,6 +28,7 @@ _ORDER = (
     Status.MISSED_MODE,
     Status.TOO_FEW_FAILURES,
     Status.HEAVY_TAILS,
+    Status.UNSTEERED_NOISE,
     Status.TARGET_NOT_REACHED,
     Status.UNDERFLOW,
 )

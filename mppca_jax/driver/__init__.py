@@ -15,7 +15,7 @@ from ._steps import (
     start_within,
     warn_if_unreliable,
 )
-from ._variables import cleared_if_exact
+from ._variables import with_rounding_checked, with_unsteered_noise
 
 __all__ = [
     "MULTIPLE",
@@ -27,7 +27,6 @@ __all__ = [
     "Stepper",
     "bytes_needed",
     "checked_limits",
-    "cleared_if_exact",
     "finish",
     "make_job",
     "require_memory",
@@ -38,4 +37,6 @@ __all__ = [
     "stepper_of",
     "wants_surrogate",
     "warn_if_unreliable",
+    "with_rounding_checked",
+    "with_unsteered_noise",
 ]

@@ -16,14 +16,17 @@ class CallLog:
     Attributes:
         finished: by row, the margins that have come in for the waiting batch.
         errors: each sample that raised, and its error. From a version 1 file, its input instead.
-        checks: the first, the lowest and the latest sample with their margins, by which a resumed
-            run tells whether its cost is still the same.
+        model: the digests of the model's parts, by which a resumed run tells that it is the same.
+        cost_description: what a file before version 8 has in their place.
+        checks: the first, the lowest and the latest sample with their margins, which a resumed
+            run tries again, for a change that no digest shows.
     """
 
     finished: dict[int, np.ndarray] = dataclasses.field(default_factory=dict)
     last_told: str = ""
     errors: tuple[tuple[Any, str], ...] = ()
     num_retries: int = 0
+    model: dict[str, list[str]] = dataclasses.field(default_factory=dict)
     cost_description: str = ""
     checks: tuple[tuple[np.ndarray, np.ndarray], ...] = ()
 

@@ -23,6 +23,8 @@ from ._job import Job
 from ._progress import Display, snapshot
 
 _Loop = tuple[_steps.Carry, jax.Array]
+# On a GPU even an idle turn waits for the host.
+_LONGEST_LOOP = 256
 
 
 def _run(cost: Any, job: Job, mesh: Mesh | None, progress: bool) -> Result:
@@ -67,10 +69,13 @@ def _scan(cost: Any, job: Job, mesh: Mesh | None, progress: bool) -> Result:
 
         return lax.scan(turn, loop, length=times)[0]
 
-    # A run takes a few of the turns that it could. Two nested loops pass over the rest quickly.
-    carry, side = _steps.start(job), math.isqrt((_steps.most_rounds(job) + 1) * len(steps)) + 1
-    inner = functools.partial(repeated, take_one, side)
-    carry, _ = repeated(inner, side, (carry, _steps.upcoming(carry, job)))
+    # A run takes a few of the turns that it could. Nested loops pass over the rest quickly.
+    turns, loops = (_steps.most_rounds(job) + 1) * len(steps), take_one
+    depth = max(math.ceil(math.log(turns, _LONGEST_LOOP)), 2)
+    for _ in range(depth):
+        loops = functools.partial(repeated, loops, int(turns ** (1 / depth)) + 1)
+    carry = _steps.start(job)
+    carry, _ = loops((carry, _steps.upcoming(carry, job)))
     if progress:
         jax.debug.callback(lambda _: display.close(), carry.num_steps)
     return _placed(

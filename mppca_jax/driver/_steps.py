@@ -102,7 +102,8 @@ def take(carry: Carry, job: Job, index: int, answer: Any) -> Carry:
     price, gradients = step.price, 0
     match step:
         case Simulate():
-            carry = _with_nans(carry, answer)
+            # A stored batch may have been sized by another release, or for another device.
+            carry, price = _with_nans(carry, answer), len(answer.x)
             low = nan_margin(answer.margins)
             margins = jnp.clip(answer.margins, low / 2, -low / 2)
             margins = jnp.where(jnp.isnan(answer.margins), low, margins)

@@ -1,4 +1,4 @@
-"""Put a result into the user's variables, and flag it if rounding decided its failures."""
+"""Put a result into the user's variables, and flag it if the numbers, not the model, decided it."""
 
 import dataclasses
 from typing import Any
@@ -12,10 +12,20 @@ from .. import _checks
 from .._numerics import pick, relative_weights
 from .._result import Result
 from ..compilation import bounded_jit, in_float64
-from ..diagnostics import Status, verdict
-from ..evaluation import NUM_SAMPLES, fail_in_float64, underflows
-from ..inputs import Inputs, each, exact_values, on_device, saturated
-from ..methods import Failures, History
+from ..diagnostics import Status, detection_limit, verdict
+from ..evaluation import (
+    NUM_SAMPLES,
+    Snapshot,
+    fail_in_float64,
+    has_flat_parts,
+    ties_are_rounding,
+    underflows,
+)
+from ..inputs import Inputs, beyond_the_data, each, exact_values, on_device, saturated
+from ..methods import Failures, History, nan_margin
+
+# A step of the margin that holds this share of the failures can move the estimate by as much.
+_TIED_SHARE = 0.03
 
 
 def of_jax_cost(result: Result, inputs: Inputs) -> Result:
@@ -26,7 +36,9 @@ def of_jax_cost(result: Result, inputs: Inputs) -> Result:
         example, values, index = _transformed(inputs, result.nan_example, result.failures)
         result = dataclasses.replace(result, nan_example=example, _failure_values=values)
     status, index = _verdict(result.status_code, index, result.history)
-    return dataclasses.replace(result, status_code=status, _saturated=index)
+    return _within_the_data(
+        dataclasses.replace(result, status_code=status, _saturated=index), inputs
+    )
 
 
 def of_black_box(result: Result, inputs: Inputs) -> Result:
@@ -48,7 +60,19 @@ def of_black_box(result: Result, inputs: Inputs) -> Result:
     if (index := in_float64(saturated, inputs, np.asarray(_typical(failures), float))) is None:
         index = saturated(on_device(inputs), _typical(failures))
     status, index = _verdict(result.status_code, int(index), None)
-    return dataclasses.replace(result, _failure_values=values, status_code=status, _saturated=index)
+    result = dataclasses.replace(
+        result, _failure_values=values, status_code=status, _saturated=index
+    )
+    return _within_the_data(result, inputs)
+
+
+def _within_the_data(result: Result, inputs: Inputs) -> Result:
+    if not inputs._measured or result.failures is None:
+        return result
+    index = beyond_the_data(inputs, _typical(result.failures)).astype(jnp.int32)
+    status = verdict({Status.BEYOND_THE_DATA: index >= 0}, result.status_code)
+    index = jnp.where(status == Status.BEYOND_THE_DATA.value, index, result._saturated)
+    return dataclasses.replace(result, status_code=status, _saturated=index)
 
 
 def of_errors(errors: tuple[tuple[Any, str], ...], inputs: Inputs) -> tuple[tuple[Any, str], ...]:
@@ -61,14 +85,51 @@ def of_errors(errors: tuple[tuple[Any, str], ...], inputs: Inputs) -> tuple[tupl
     return (*ready, *zip(rows, (text for _, text in raw), strict=True))
 
 
-def cleared_if_exact(result: Result, cost: Any, inputs: Inputs) -> Result:
-    """Margins of 0 are no underflow if they are failures in float64 too."""
-    if result.status != Status.ROUNDING or result._saturated >= 0 or not result.failures:
+def with_rounding_checked(result: Result, cost: Snapshot, inputs: Inputs, traced: bool) -> Result:
+    """Margins that underflow or tie are no fault if they do so in float64 too.
+
+    Under a trace that cannot be tried. There ties are a fault in a cost that has no flat parts.
+    """
+    if (failures := result.failures) is None or failures.least is None:
+        return result
+    if not (traced and has_flat_parts(cost.code.program, inputs)):
+        tied, many = (_ties if traced else _compiled_ties)(failures)
+        many &= result.ok & (result.probability < 1)
+        if not traced and many:
+            result = dataclasses.replace(result, num_retries=result.num_retries + NUM_SAMPLES)
+            many = ties_are_rounding(cost, inputs, _typical(tied), np.asarray(tied.least))
+        if traced or many:
+            status = verdict({Status.ROUNDING: jnp.asarray(many)}, result.status_code)
+            index = jnp.where(many, -2, result._saturated)
+            return dataclasses.replace(result, status_code=status, _saturated=index)
+    if traced or result.status != Status.ROUNDING or result._saturated >= 0:
         return result
     result = dataclasses.replace(result, num_retries=result.num_retries + NUM_SAMPLES)
-    if fail_in_float64(cost, inputs, _typical(result.failures)):
+    if fail_in_float64(cost, inputs, _typical(failures)):
         return dataclasses.replace(result, status_code=jnp.int32(Status.OK))
     return result
+
+
+def _ties(failures: Failures) -> tuple[Failures, Array]:
+    """The failures that share the margin nearest to 0, and whether they are many and distinct."""
+    assert failures.least is not None
+    weights, names = relative_weights(failures.log_weights.ravel()), failures.x[..., 0].ravel()
+    top = jnp.max(jnp.where(failures.log_weights > -jnp.inf, failures.least, -jnp.inf))
+    same = (failures.least.ravel() == top) & (weights > 0) & (top > nan_margin(top) / 4)
+    many = jnp.sum(jnp.where(same, weights, 0)) > _TIED_SHARE * jnp.sum(weights)
+    many &= jnp.any(same & (names != names[jnp.argmax(same)]))  # chains repeat their states
+    log_weights = jnp.where(same.reshape(failures.margin.shape), failures.log_weights, -jnp.inf)
+    return dataclasses.replace(failures, log_weights=log_weights, least=top), many
+
+
+_compiled_ties = jax.jit(_ties)
+
+
+def with_unsteered_noise(result: Result) -> Result:
+    """Only the samples of the prior looked for a failure that needs a rare value of such noise."""
+    limit = detection_limit(jnp.ones(()), result._num_plain.astype(float))
+    status = verdict({Status.UNSTEERED_NOISE: limit > result.probability}, result.status_code)
+    return dataclasses.replace(result, status_code=status, detection_limit=limit)
 
 
 @jax.jit

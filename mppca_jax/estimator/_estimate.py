@@ -2,11 +2,13 @@
 
 import os
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
+from .. import _checks
 from .._result import Result
 from ..driver import warn_if_unreliable
 from ..evaluation import BlackBox, flat_mesh
@@ -15,7 +17,8 @@ from ..methods import Method
 from ..processes import Process, Splitting
 from ..proposals import GMM, MPPCA
 from ._of_inputs import estimate_of_inputs
-from ._of_process import Request, estimate_of_process
+from ._of_process import estimate_of_process
+from ._request import Request
 
 
 def estimate(
@@ -30,6 +33,7 @@ def estimate(
     mesh: Mesh | None = None,
     checkpoint: str | os.PathLike | None = None,
     warm_start: MPPCA | GMM | None = None,
+    assume_same_model: bool = False,
 ) -> Result:
     """Estimate the probability that any margin of `cost` is at most 0.
 
@@ -55,6 +59,8 @@ def estimate(
         mesh: devices over which to shard the samples.
         checkpoint: a file that keeps the run as it goes, and from which it resumes.
         warm_start: the `proposal` of an earlier result, to start from.
+        assume_same_model: go on from the checkpoint although the cost may have changed, as after
+            mending a crash. Its stored simulations then count as the present model's.
 
     Returns:
         The probability, with its error bar and its status.
@@ -67,13 +73,14 @@ def estimate(
     """
     if not callable(cost):
         raise TypeError(f"cost must be a function of one sample; got {cost!r}.")
-    mesh = flat_mesh(mesh)
-    limits = max_evaluations, target_cov
+    path = None if checkpoint is None else Path(os.path.realpath(checkpoint))
+    options = bool(progress), flat_mesh(mesh), path, warm_start, bool(assume_same_model)
+    request = Request(key, method, max_evaluations, target_cov, *options)
     if isinstance(cost.function if isinstance(cost, BlackBox) else cost, Process):
         if inputs is not None or warm_start is not None:
             raise ValueError("A process draws its own noise, so it takes no inputs or warm_start.")
-        request = Request(key, method, *limits, bool(progress), mesh, checkpoint)
-        return warn_if_unreliable(estimate_of_process(cost, request))  # pyright: ignore[reportArgumentType]
+        with _checks.off_the_mesh():
+            return warn_if_unreliable(estimate_of_process(cost, request))  # pyright: ignore[reportArgumentType]
     if isinstance(method, Splitting):
         raise TypeError("Splitting copies episodes under way, so it needs an mj.process.")
     if (inputs := getattr(cost, "dim", None) if inputs is None else inputs) is None:
@@ -81,8 +88,5 @@ def estimate(
             "estimate needs inputs: a number of standard normals, or an mj.Inputs. Only a cost "
             "that knows its own, as one from mj.keyed, mj.seeded or mj.process does, needs none."
         )
-    return warn_if_unreliable(
-        estimate_of_inputs(
-            cost, inputs, key, method, *limits, progress, mesh, checkpoint, warm_start
-        )
-    )
+    with _checks.off_the_mesh():
+        return warn_if_unreliable(estimate_of_inputs(cost, inputs, request))

@@ -1,32 +1,34 @@
 """The Python loop, for every run outside a trace."""
 
 import contextlib
-import os
 from typing import Any
 
 from .._result import Result
 from ..driver import CallLog, Display, Job, Stepper, run_of
 from ..evaluation import BlackBox, SimulatorDownError, Workers, for_inputs
-from ..storage import describe, open_checkpoint
+from ..inputs import functions_of
+from ..storage import Model, open_checkpoint
+from ._request import Request
 from ._sources import FromBlackBox, FromJax
 
 
-def run_from_python(
-    cost: Any, compilable: Any, job: Job, progress: bool, path: str | os.PathLike | None
-) -> Result:
+def run_from_python(cost: Any, compilable: Any, job: Job, request: Request) -> Result:
     """Run a black box, or else the `compilable` form of a JAX cost."""
-    is_box = isinstance(cost, BlackBox)
+    is_box, path, checkpoint = isinstance(cost, BlackBox), request.checkpoint, None
     cost = for_inputs(cost, job.inputs) if is_box else cost
     job, function = (job, cost.function) if is_box else (job.for_cost(compilable), cost)
+    # A black box that goes down hands back its run, which may then become a checkpoint.
+    functions = [function if is_box else compilable, *functions_of(job.inputs)]
+    model = Model(functions if is_box or path else [], path)
     with contextlib.ExitStack() as stack:
-        checkpoint = None if path is None else stack.enter_context(open_checkpoint(path, function))
+        if path:
+            opened = open_checkpoint(path, function, model, request.assume_same_model)
+            checkpoint = stack.enter_context(opened)
         workers = stack.enter_context(Workers(cost)) if is_box else None
         stepper = checkpoint and checkpoint.resume(job)
         if stepper is None:
-            if workers:
-                job = job.remade(job.method, workers.pool.workers)
-            description = describe((function, job.inputs)) if checkpoint else ""
-            stepper = Stepper(job, CallLog(cost_description=description))
+            job = job.remade(job.method, workers.pool.workers) if workers else job
+            stepper = Stepper(job, CallLog())
         display = stack.enter_context(contextlib.closing(Display(job.plan.budget)))
         if workers:
             source = FromBlackBox(stepper, workers, checkpoint, display.count)
@@ -41,18 +43,19 @@ def run_from_python(
             while True:
                 stepper.name_margins(workers.layout if workers else job.margin_layout)
                 stepper.go_on(source.slopes)
-                if progress:
+                if request.progress:
                     display.total = stepper.job.plan.budget
                     display.show(*stepper.snapshot())
                 if checkpoint:  # a path that cannot be written fails before any simulation
                     if not stepper.done:
                         stepper.samples()  # the journal refers to their rows
-                    checkpoint.save(stepper)
+                    checkpoint.save(stepper, ended=stepper.done)
                 display.count(stepper.num_evaluations)
                 if stepper.done:
                     return stepper.result(from_python=is_box)
                 source.take_batch()
         except SimulatorDownError as error:
+            stepper.log.model = model.record(stepper.log.model, ended=True)
             error.run = run_of(stepper)
             error.add_note(
                 f"Once it is back, call estimate again to resume from {path}."

@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import math
-import os
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +10,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
 from .. import _checks, processes
@@ -23,26 +21,14 @@ from ..evaluation import BlackBox, Snapshot, snapshot_of
 from ..keys import Keyed, keyed
 from ..methods import CrossEntropy
 from ..processes import Passes, Pilot, Process, Shapes, Sizes, Splitting, State
-from ..storage import open_passes
-from ._of_inputs import estimate_of_inputs, require_python
+from ..storage import Model, open_passes
+from ._of_inputs import estimate_of_inputs
+from ._request import Request
 
 # Below this many evaluations for each draw, a pilot learns nothing.
 _PILOT_PER_INPUT = 2
 # What each key that is derived from the run's is for.
 _PILOT, _PASSES, _ANSWER, _PATHS = range(4)
-
-
-@dataclasses.dataclass(frozen=True)
-class Request:
-    """The arguments of `estimate` that apply to a process."""
-
-    key: PRNGKeyArray
-    method: Any
-    max_evaluations: int | None
-    target_cov: float | None
-    progress: bool
-    mesh: Mesh | None
-    checkpoint: str | os.PathLike | None
 
 
 def estimate_of_process(cost: Process | BlackBox, request: Request) -> Result:
@@ -56,7 +42,7 @@ def estimate_of_process(cost: Process | BlackBox, request: Request) -> Result:
         )
     traced = _checks.is_traced((cost, key)) or _checks.is_tracing()
     if isinstance(cost, BlackBox) or request.checkpoint is not None:
-        require_python(traced, request.mesh)
+        request.require_python(traced)
     if isinstance(cost, BlackBox):
         return _in_plain_python(cost, request)
     return _in_jax(cost, request, traced)
@@ -66,16 +52,24 @@ def _in_plain_python(box: BlackBox, request: Request) -> Result:
     if box.batched or box.timeout is not None:
         raise ValueError("A process is stepped one state at a time, with no batched or timeout.")
     process: Any = box.function
+    model = request.checkpoint and Model([process], request.checkpoint)
     shapes, reader, trial = processes.examined(process)
     run = _Run(process, shapes, _sizes(process, shapes, request, 0), request, None)
     with processes.PlainPasses(box, reader, run.sizes) as passes:
-        state, pilot = run.from_python(passes, trial)
+        state, pilot = run.from_python(passes, model, trial)
     return run.completed(state, pilot, run.judged(state, pilot)[0], 2 * processes.NUM_TRIALS)
 
 
+def process_as_it_is(process: Process) -> Snapshot:
+    def episode(process: Process, _: None) -> Any:
+        states = process._episode(jax.random.key(0))[0]
+        return process._particles(states, names := []), repr(names)
+
+    return snapshot_of(process, episode, lambda: None, "The process")
+
+
 def _in_jax(process: Process, request: Request, traced: bool) -> Result:
-    key = jax.eval_shape(jax.random.key, 0)
-    snapshot = snapshot_of(process, lambda: jax.make_jaxpr(process)(key), "The process")
+    snapshot = process_as_it_is(process)
     size = processes.pilot_size(request.max_evaluations, request.target_cov)
     with snapshot.in_effect():
         shapes = processes.shapes_of(process)
@@ -85,7 +79,8 @@ def _in_jax(process: Process, request: Request, traced: bool) -> Result:
     sizes = _sizes(process, shapes, request, size if cost else 0)
     run = _Run(process, shapes, sizes, request, cost)
     passes = processes.TracedPasses(snapshot, sizes, request.mesh)
-    state, pilot = run.as_one_scan(passes) if traced else run.from_python(passes, trial)
+    model = request.checkpoint and Model([snapshot])
+    state, pilot = run.as_one_scan(passes) if traced else run.from_python(passes, model, trial)
     result, sampling_wins = run.judged(state, pilot)
 
     def by_the_draws(so_far: Result) -> Result:
@@ -120,11 +115,9 @@ class _Run:
 
     def sampled(self, purpose: int, budget: int, target_cov: float | None) -> Result:
         assert self.cost is not None
-        limits, request = (budget, target_cov), self.request
-        options = request.progress, request.mesh, None, None
-        return estimate_of_inputs(
-            self.cost, self.cost.dim, self.key(purpose), CrossEntropy(), *limits, *options
-        )
+        options = budget, target_cov, self.request.progress, self.request.mesh
+        request = Request(self.key(purpose), CrossEntropy(), *options)
+        return estimate_of_inputs(self.cost, self.cost.dim, request)
 
     def _pilot(self) -> Pilot:
         return Pilot.of(self.cost and self.sampled(_PILOT, self.sizes.pilot, None))
@@ -149,20 +142,21 @@ class _Run:
             jax.debug.callback(lambda _: display.close(), state.num_passes)
         return state, pilot
 
-    def from_python(self, passes: Passes, trial: np.ndarray | None) -> tuple[State, Pilot]:
-        """`trial` is the margins of episodes with fixed noise, by which a checkpoint is known."""
+    def from_python(self, passes: Passes, model: Any, trial: Any) -> tuple[State, Pilot]:
+        """A checkpoint knows the `model`, and the margins of `trial` episodes with fixed noise."""
         state, path, pilot = self._first_state(), self.request.checkpoint, None
         with contextlib.ExitStack() as stack:
             checkpoint = None
             if path is not None:
-                settings = self.process, self.sizes, *jax.random.key_data(self.request.key).tolist()
-                checkpoint = stack.enter_context(open_passes(path, settings, trial))
+                settings = self.sizes, *jax.random.key_data(self.request.key).tolist()
+                known = self.process, model, settings, trial, self.request.assume_same_model
+                checkpoint = stack.enter_context(open_passes(path, *known))
                 state, pilot = checkpoint.resume((state, Pilot.of(None))) or (state, None)
             pilot = pilot or self._pilot()
 
             def save(state: State) -> None:
                 if checkpoint:
-                    checkpoint.save((state, pilot))
+                    checkpoint.save((state, pilot), ended=True)
 
             save(state)  # a path that cannot be written fails before any pass
             show = self._shown_on(

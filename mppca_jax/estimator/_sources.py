@@ -87,7 +87,7 @@ class FromBlackBox:
             log.num_retries = self._workers.num_retries
             if self._checkpoint:  # so that the one file holds everything
                 with contextlib.suppress(OSError):
-                    self._checkpoint.save(stepper)
+                    self._checkpoint.save(stepper, ended=True)
             raise
         log.num_retries = self._workers.num_retries
         # The order in which calls end must not show in the result.
@@ -96,7 +96,7 @@ class FromBlackBox:
 
     def _keep(self, x: np.ndarray, finished: Finished) -> None:
         if self._checkpoint:
-            self._checkpoint.note(x, finished, self._workers.num_retries)
+            self._checkpoint.note(self._stepper, x, finished, self._workers.num_retries)
         self._stepper.log.add(x, *finished)
 
     def again(self, x: np.ndarray) -> tuple[np.ndarray, str | None]:

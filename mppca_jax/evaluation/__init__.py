@@ -3,6 +3,7 @@
 from ._blackbox import BlackBox, blackbox
 from ._compiled import Compiled
 from ._external import Program, external, for_inputs
+from ._fingerprint import GENERATORS, Fingerprint
 from ._margins import (
     CostError,
     assembled,
@@ -13,7 +14,14 @@ from ._margins import (
     width_of,
 )
 from ._pools import pool_for
-from ._precision import NUM_SAMPLES, fail_in_float64, require_precision, underflows
+from ._precision import (
+    NUM_SAMPLES,
+    fail_in_float64,
+    has_flat_parts,
+    require_precision,
+    ties_are_rounding,
+    underflows,
+)
 from ._snapshot import Snapshot, as_it_is_now, inputs_as_they_are, snapshot_of
 from ._traced import (
     Unfolded,
@@ -31,10 +39,12 @@ from ._traced import (
 from ._workers import Finished, MoreMarginsError, SimulatorDownError, Workers, down
 
 __all__ = [
+    "GENERATORS",
     "NUM_SAMPLES",
     "BlackBox",
     "Compiled",
     "CostError",
+    "Fingerprint",
     "Finished",
     "MoreMarginsError",
     "Program",
@@ -54,6 +64,7 @@ __all__ = [
     "fail_in_float64",
     "flat_mesh",
     "for_inputs",
+    "has_flat_parts",
     "host_margins",
     "inputs_as_they_are",
     "inspect",
@@ -67,6 +78,7 @@ __all__ = [
     "sharded",
     "slopes",
     "snapshot_of",
+    "ties_are_rounding",
     "underflows",
     "width_of",
 ]

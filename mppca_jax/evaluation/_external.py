@@ -18,11 +18,11 @@ import jax
 import numpy as np
 
 from .. import _checks
-from ..inputs import Inputs, exact_values
+from ..inputs import Inputs, counts_of, exact_values
 from . import _processes
 from ._blackbox import BlackBox, blackbox
 from ._margins import CostError, SetupError, host_margins
-from ._model_files import LOG, AnyPath, ModelFiles
+from ._model_files import LOG, AnyPath, ModelFiles, is_untouched
 from ._templates import by_name
 
 _TAIL_BYTES, _TAIL_LINES = 1000, 10
@@ -36,42 +36,68 @@ class ProgramError(Exception):
     """A run gave no margins. The message names its folder, which is kept."""
 
 
-class _Setting:
-    """What stays out of a checkpoint's description. `counts` is as in `Template.filled`."""
-
-    def __init__(
-        self, model: ModelFiles, folder: Path, timeout: float, counts: Mapping[str, Any] | None
-    ) -> None:
-        self.model, self.folder, self.timeout, self.counts = model, folder, timeout, counts
-
-
 @dataclasses.dataclass(frozen=True)
 class Program:
-    """A function from a sample to its margins."""
+    """A function from a sample to its margins.
 
-    names: tuple[str, ...]
+    Attributes:
+        counts: as in `Template.filled`.
+        found_early: the plain copies from which `read` gets a result before the program has run.
+            One of them is output from a run by hand. None until the files are read for a run.
+        outputs: the plain copies that the program has been seen to write.
+    """
+
     read: Callable[[Path, Any], Any]
-    setting: _Setting
+    files: ModelFiles
+    folder: Path
+    timeout: float
+    counts: Mapping[str, Any] | None = None
+    found_early: frozenset[str] | None = None
+    outputs: set[str] = dataclasses.field(default_factory=set)
 
-    @property
-    def texts(self) -> tuple[str, ...]:
-        """The arguments and the templates, unfilled."""
-        return tuple(item.text for item in self.setting.model.templates[1:])
+    def with_files(
+        self, files: ModelFiles, sample: Any, counts: Mapping[str, Any] | None = None
+    ) -> "Program":
+        now = Program(self.read, files, self.folder, self.timeout, counts)
+        return dataclasses.replace(now, found_early=now._found_early(sample))
+
+    def _found_early(self, sample: Any) -> frozenset[str]:
+        def reading() -> str | None:
+            with contextlib.suppress(Exception, SystemExit), _checks.without_warnings():
+                margins = host_margins([self.read(folder, sample)], 1)[0]
+                return None if np.isnan(margins).all() else str(margins.tolist())
+
+        def is_needed(copy: Path) -> bool:
+            aside = copy.rename(folder.with_name("aside"))
+            changed = reading() != whole
+            aside.rename(copy)
+            return changed
+
+        with tempfile.TemporaryDirectory() as scratch:
+            (folder := Path(scratch, "run")).mkdir()
+            (folder / LOG).touch()
+            copies = self.files.write(folder, self._contents(sample))
+            whole = reading() if copies else None
+            return frozenset(name for name in copies if whole and is_needed(folder / name))
+
+    def _contents(self, sample: Any) -> list[bytes]:
+        return [file.encoded(sample, self.counts) for file in self.files.files]
 
     def __call__(self, sample: Any) -> Any:
-        setting, model = self.setting, self.setting.model
-        command = [argument.filled(sample, setting.counts) for argument in model.arguments]
-        contents = [file.encoded(sample, setting.counts) for file in model.files]
+        if self.found_early is None:
+            return self.with_files(self.files.as_they_are_now(), sample)(sample)
+        command = [argument.filled(sample, self.counts) for argument in self.files.arguments]
+        contents = self._contents(sample)
         # Named after its inputs, so that a sample that is tried again leaves one folder.
         digest = hashlib.sha256(b"".join([repr(command).encode(), *contents])).hexdigest()
-        kept = setting.folder / f"failed-{digest[:12]}"
-        setting.folder.mkdir(parents=True, exist_ok=True)
-        folder = Path(tempfile.mkdtemp(prefix="run-", dir=setting.folder))
+        kept = self.folder / f"failed-{digest[:12]}"
+        self.folder.mkdir(parents=True, exist_ok=True)
+        folder = Path(tempfile.mkdtemp(prefix="run-", dir=self.folder))
         try:
-            model.write(folder, contents)
-            if model.runs_a_copy:
+            copies = self.files.write(folder, contents)
+            if self.files.runs_a_copy:
                 command[0] = str(folder / command[0])
-            margins = self._margins(command, folder, sample)
+            margins = self._margins(command, folder, copies, sample)
         except (ProgramError, _processes.TimedOutError, SetupError) as error:
             shutil.rmtree(kept, ignore_errors=True)
             with contextlib.suppress(OSError):
@@ -84,10 +110,11 @@ class Program:
         shutil.rmtree(folder, ignore_errors=True)
         return margins
 
-    def _margins(self, command: list[str], folder: Path, sample: Any) -> Any:
-        if code := _run(command, folder, self.setting.timeout):
+    def _margins(self, command: list[str], folder: Path, copies: list[str], sample: Any) -> Any:
+        if code := _run(command, folder, self.timeout):
             ending = f"exited with code {code}" if code > 0 else f"was ended by signal {-code}"
             raise ProgramError(f"{Path(command[0]).name} {ending}.")
+        self._remove_old_output(folder, copies)
         try:
             value = self.read(folder, sample)
         except Exception as error:
@@ -102,27 +129,32 @@ class Program:
             raise ProgramError("The output was read as NaN.")
         return value if layout else margins
 
+    def _remove_old_output(self, folder: Path, copies: list[str]) -> None:
+        untouched = {name for name in copies if is_untouched(folder / name)}
+        self.outputs.update(set(copies) - untouched)
+        if self.found_early and self.found_early <= untouched:
+            raise ProgramError(
+                f"The program did not write {' or '.join(sorted(self.found_early))}, so read would "
+                "take the old output that was copied from the model's folder."
+            )
+        for name in untouched & self.outputs:
+            (folder / name).unlink()
+
 
 def for_inputs(box: BlackBox, inputs: Inputs) -> BlackBox:
-    """An external program with its templates checked against these inputs, or any box as it is."""
+    """An external program with its files read anew and checked, or any other box as it is."""
     if not isinstance(program := box.function, Program):
         return box
-    rng, setting = np.random.default_rng(0), program.setting
+    rng = np.random.default_rng(0)
     axes = np.zeros((min(inputs.dim, _MOST_AXES), inputs.dim))
     axes[np.arange(len(axes)), rng.permutation(inputs.dim)[: len(axes)]] = _FAR
-    x = np.r_[rng.standard_normal((_TYPICAL, inputs.dim)), axes, -axes]
-    values = by_name(exact_values(inputs, x))
+    samples = exact_values(inputs, np.r_[rng.standard_normal((_TYPICAL, inputs.dim)), axes, -axes])
+    files, values = program.files.as_they_are_now(), by_name(samples)
     typical = {name: rows[:_TYPICAL] for name, rows in values.items()}
-    for template in setting.model.templates:
+    for template in files.templates:
         template.check_formats(typical, values)
-    with np.errstate(invalid="ignore"):
-        counts = {
-            name: np.all(rows % 1 == 0, axis=0) & (np.ptp(rows, axis=0) > 0)
-            for name, rows in values.items()
-            if rows.dtype.kind == "f" and np.abs(rows).max(initial=0) < 2**31
-        }
-    setting = _Setting(setting.model, setting.folder, setting.timeout, counts)
-    return dataclasses.replace(box, function=dataclasses.replace(program, setting=setting))
+    first = jax.tree.map(lambda rows: rows[0], samples)
+    return dataclasses.replace(box, function=program.with_files(files, first, counts_of(inputs)))
 
 
 def _run(command: list[str], folder: Path, timeout: float) -> int:
@@ -203,5 +235,4 @@ def external(
     limit, runs = _checks.between("timeout", timeout, 0, math.inf), Path(folder).absolute()
     paths = [templates] if isinstance(templates, AnyPath) else templates
     model = ModelFiles(command, paths, runs, local=executor is None)
-    program = Program(model.names, read, _Setting(model, runs, limit, None))
-    return blackbox(program, executor=executor, retries=retries)
+    return blackbox(Program(read, model, runs, limit), executor=executor, retries=retries)

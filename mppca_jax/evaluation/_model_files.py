@@ -1,18 +1,20 @@
 """The command and the files that define an external model, and their copy for one run."""
 
 import contextlib
+import copy
 import hashlib
 import os
 import shlex
 import shutil
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
+from .._files import naming
 from ._margins import SetupError
 from ._templates import Template
 
 LOG = "output.log"
+_LONG_AGO = 10**9  # seconds since 1970
 AnyPath = str | os.PathLike
 _SHELL_WORDS = {"|", "||", "&&", ">", ">>", "<", "2>", "2>&1"}
 # Tools write these beside a model, and they change while the model does not.
@@ -37,12 +39,13 @@ class ModelFiles:
     ) -> None:
         """A program that is not `local` need not exist here, since a cluster may find its own."""
         words, paths = _words(command), [Path(path) for path in templates]
-        self.sources, self.subfolders, self.files = {}, [], []
+        self._runs, self._roots = runs, []
         for path in paths:
             # A folder that is given alone is the run's folder, unless the command looks into it.
             name = Path(os.path.abspath(path)).name
             inside = any(_path_in(word).startswith(f"{name}/") for word in words[1:])
-            self._add(path, name if len(paths) > 1 or inside else "", runs)
+            self._roots.append((path.absolute(), name if len(paths) > 1 or inside else ""))
+        self._read()
         program = self._copy_of(shutil.which(words[0]) or words[0], words[0])
         self.runs_a_copy = program is not None
         if program is None:
@@ -56,15 +59,26 @@ class ModelFiles:
         words = [program, *map(self._with_copy, words[1:])]
         self.arguments = [Template("the command", word) for word in words]
         self.names = Path(program).name, *(path.name for path in paths)
+        self._require_placeholders()
+
+    def as_they_are_now(self) -> "ModelFiles":
+        """Read anew. A run keeps to one reading, whatever is edited meanwhile."""
+        files = copy.copy(self)
+        files._read()
+        files._require_placeholders()
+        return files
+
+    def _read(self) -> None:
+        self.sources, self.subfolders, self.files = {}, [], []
+        for path, place in self._roots:
+            self._add(path, place, self._runs)
+
+    def _require_placeholders(self) -> None:
         if not sum(template.count() for template in self.templates):
             raise SetupError(
                 "Neither the command nor a template has a placeholder such as {{load}}, so every "
                 "run would be the same."
             )
-        self._others = {path: (_stamp(path), _digest_of(path)) for path in _other_files(words)}
-        self._digests = {
-            file.name: _digest(file.text.encode("utf-8", "surrogateescape")) for file in self.files
-        }
 
     @property
     def templates(self) -> list[Template]:
@@ -98,29 +112,38 @@ class ModelFiles:
         name = None if os.path.normpath(path) in self.sources else self._copy_of(path, path)
         return word if name is None else word.removesuffix(path) + name
 
-    def write(self, folder: Path, contents: Sequence[bytes]) -> None:
+    def write(self, folder: Path, contents: Sequence[bytes]) -> list[str]:
+        """Gives the names of the plain copies, which have no placeholder and are dated long ago."""
+        copies = []
         for name in self.subfolders:
             (folder / name).mkdir(parents=True, exist_ok=True)
         for file, content in zip(self.files, contents, strict=True):
-            (folder / file.name).write_bytes(content)
+            with naming(path := folder / file.name):
+                path.write_bytes(content)
             with contextlib.suppress(OSError):  # a file system without modes
-                (folder / file.name).chmod(file.mode | 0o600)
+                path.chmod(file.mode | 0o600)
+            if content == file.text.encode(file.encoding, "surrogateescape"):
+                os.utime(path, (_LONG_AGO, _LONG_AGO))
+                copies.append(file.name)
+        return copies
 
-    def digests(self, but: Path | None = None) -> Mapping[str, str]:
-        """By name, of all that defines the model. Paths that begin as `but` does are left out.
+    @property
+    def named(self) -> list[str]:
+        """The program, and the paths that its arguments may be."""
+        return [path for a in self.arguments if os.path.isabs(path := _path_in(a.text))]
 
-        A file that the command names and that has changed since is an output, and no part of it.
-        """
+    def digests(self, but: Path | None = None) -> dict[str, str]:
+        """By name, of the command and the files. Paths that begin as `but` does are left out."""
         words = (Path(a.text).name if os.path.isabs(a.text) else a.text for a in self.arguments[1:])
-        own = {
-            name: digest
-            for name, digest in self._digests.items()
-            if but is None or not _is_written_with(self.sources[name], but)
+        return {"the command": _digest(repr(list(words)).encode())} | {
+            file.name: _digest(file.text.encode("utf-8", "surrogateescape"))
+            for file in self.files
+            if but is None or not _is_written_with(self.sources[file.name], but)
         }
-        others = {
-            p.name: digest for p, (stamp, digest) in self._others.items() if _stamp(p) == stamp
-        }
-        return {"the command": _digest(repr(list(words)).encode())} | others | own
+
+
+def is_untouched(copy: Path) -> bool:
+    return copy.is_file() and copy.stat().st_mtime == _LONG_AGO
 
 
 def _is_written_with(path: Path, checkpoint: Path) -> bool:
@@ -159,25 +182,6 @@ def _within(folder: Path, place: str, passed: set[Path]) -> Iterator[tuple[Path,
             yield path, name
         elif path.is_dir() and path.name not in _LEFT_OUT and path.resolve() not in passed:
             yield from _within(path, name, passed)
-
-
-def _other_files(words: Sequence[str]) -> Iterator[Path]:
-    """Those that the command names by their full paths. A compiled program is left out."""
-    for index, path in enumerate(map(_path_in, words)):
-        if os.path.isabs(path) and os.path.isfile(path) and os.access(path, os.R_OK):
-            with open(path, "rb") as file:
-                if index or file.read(2) == b"#!":
-                    yield Path(path)
-
-
-def _stamp(path: Path) -> Any:
-    with contextlib.suppress(OSError):
-        return path.stat().st_mtime_ns, path.stat().st_size
-
-
-def _digest_of(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()[:16]
 
 
 def _digest(data: bytes) -> str:

@@ -1,16 +1,17 @@
 """Where a black box's calls run: in this thread, on the user's executor, or under a time limit."""
 
+import contextlib
 import queue
 import threading
+from collections.abc import Iterator
 from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor, wait
 from typing import Any
 
 from .. import _machine
 from . import _processes
 from ._blackbox import BlackBox
-from ._globals import Globals
-from ._margins import CostError
 from ._processes import TimedOutError
+from ._sending import Sent
 
 
 class Pool:
@@ -44,6 +45,15 @@ def pool_for(box: BlackBox) -> Pool:
     return Pool(box) if box.executor is None else _Shared(box)
 
 
+@contextlib.contextmanager
+def _closed_on_error(pool: Pool) -> Iterator[None]:
+    try:
+        yield
+    except BaseException:
+        pool.close(abruptly=True)
+        raise
+
+
 def _is_dask(executor: Any) -> bool:
     return type(executor).__module__.startswith("distributed.")
 
@@ -71,9 +81,12 @@ class _Shared(Pool):
         self.shares_faults = self.capacity > 1
         if _processes.is_pool(executor):
             self._take(_processes.able_to_run(box.function, executor, self.workers))
-            if _processes.initializer_of(executor)[0] is None:
-                Globals(box.function, own_processes=True).warn_if_stale_in(self._executor)
         self._has_factory = callable(box.executor) and self._executor is executor
+        self._function = box.function
+        if not isinstance(executor, ThreadPoolExecutor):
+            self._function = Sent(box.function, _processes.initializer_of(executor)[0])
+            with _closed_on_error(self):
+                self._function.load_in(self._executor)
 
     def _take(self, executor: Any) -> None:
         if executor is not self._executor:
@@ -84,7 +97,7 @@ class _Shared(Pool):
         # Dask would take a retry, or an equal input, for the call that it has already made.
         options = {"pure": False} if _is_dask(self._executor) else {}
         try:
-            return self._executor.submit(self._box.function, argument, **options)
+            return self._executor.submit(self._function, argument, **options)
         except BrokenExecutor as error:
             if self._has_factory:
                 self._take(self._box.executor())
@@ -95,7 +108,7 @@ class _Shared(Pool):
                     "The executor broke and cannot be replaced. Pass a function that makes one as "
                     "executor=, and a checkpoint= to keep the finished simulations."
                 ) from error
-        return self._executor.submit(self._box.function, argument, **options)
+        return self._executor.submit(self._function, argument, **options)
 
     def close(self, abruptly: bool) -> None:
         if not self._is_own:
@@ -123,25 +136,21 @@ class _Timed(Pool):
         self.workers = self.capacity = getattr(model, "_max_workers", 1)
         self._threads, self._idle = ThreadPoolExecutor(self.workers), queue.SimpleQueue()
         self._started, self._lock, self._closed = {}, threading.Lock(), False
-        self._globals = Globals(box.function, own_processes=_processes.is_pool(model))
         self._initializer = _processes.initializer_of(model)
-        self._idle.put(first := self._start())
-        for name in () if self._initializer[0] else self._globals.lacking_in(first):
-            self.close(abruptly=True)
-            raise CostError(
-                f"With a timeout the cost runs in other processes, and its global {name} cannot be "
-                "sent there. Set it when its module is imported, or inside the cost."
-            )
+        self._function = Sent(box.function, self._initializer[0])
+        with _closed_on_error(self):
+            self._idle.put(self._start())
 
     def _start(self) -> Any:
         """A process that has loaded the function, so that no call is timed for that."""
         mark = _processes.new_mark()
-        pool = _processes.like(self._model, 1, self._globals.start(mark, *self._initializer), mark)
+        pool = _processes.like(self._model, 1, _processes.marked(mark, *self._initializer), mark)
         pool = _processes.able_to_run(self._box.function, pool, 1)
         with self._lock:
             self._model, self._started[pool] = pool, mark
             if self._closed:
                 _processes.kill(pool)
+        self._function.load_in(pool, always=True)
         return pool
 
     def _call(self, argument: Any) -> Any:
@@ -149,7 +158,7 @@ class _Timed(Pool):
             pool = self._idle.get_nowait()
         except queue.Empty:
             pool = self._start()
-        future = pool.submit(self._box.function, argument)
+        future = pool.submit(self._function, argument)
         finished = wait([future], self._box.timeout).done
         if finished and not isinstance(future.exception(), BrokenExecutor):
             self._idle.put(pool)

@@ -8,7 +8,8 @@ import numpy as np
 
 from .. import _checks
 from ..compilation import in_float64
-from ..inputs import REMEDY, Inputs, Named, on_device, strained
+from ..inputs import REMEDY, Inputs, Named, discrete_edges, functions_of, on_device, strained
+from ..tracing import primitives_of
 from . import _traced
 
 NUM_SAMPLES = 32
@@ -16,6 +17,11 @@ NUM_SAMPLES = 32
 _SHIFT = 0.003
 # A chaotic system differs too, but to either side.
 _ONE_SIDED = 0.9
+_NEVER_FLAT = frozenset(
+    """add sub mul div neg abs sqrt pow integer_pow square sin cos exp log dot_general reduce_sum
+    reduce_min reduce_max cumsum slice squeeze reshape broadcast_in_dim concatenate stack unstack
+    transpose convert_element_type copy iota jit scan""".split()  # noqa: SIM905
+)
 
 
 def require_precision(cost: Any, inputs: Inputs) -> int:
@@ -62,3 +68,16 @@ def fail_in_float64(cost: Any, inputs: Inputs, x: Any) -> bool:
     """Whether these failures are failures in float64 too."""
     wide = in_float64(_traced.evaluate, cost, inputs, np.asarray(x, float))
     return wide is not None and not np.any(np.all(wide > 0, axis=1))
+
+
+def ties_are_rounding(cost: Any, inputs: Inputs, x: Any, value: Any) -> bool:
+    """Whether samples whose least margin is `value` in float32 differ by as much in float64."""
+    if (wide := in_float64(_traced.evaluate, cost, inputs, np.asarray(x, float))) is None:
+        return not has_flat_parts(cost.code.program, inputs)
+    return bool(np.ptp(wide.min(axis=1)) > abs(value) / 10)
+
+
+def has_flat_parts(program: Any, inputs: Inputs) -> bool:
+    """Whether distinct samples may have equal margins by anything but rounding."""
+    has_steps = discrete_edges(inputs) or functions_of(inputs)
+    return bool(program is None or has_steps or primitives_of(program) - _NEVER_FLAT)

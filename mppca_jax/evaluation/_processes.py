@@ -92,6 +92,12 @@ def new_mark() -> str:
     return _MARK + secrets.token_hex(8).upper()
 
 
+def marked(mark: str, initializer: Any, arguments: tuple) -> tuple[Any, tuple]:
+    """An initializer that sets the mark and then runs the user's. It imports nothing of ours."""
+    code = "import os; os.environ[mark] = '1'; initializer and initializer(*arguments)"
+    return exec, (code, {"mark": mark, "initializer": initializer, "arguments": arguments})
+
+
 def kill(pool: Any, mark: str | None = None) -> None:
     """End a pool's workers and every process that they started."""
     for pid in list(pool._processes or ()):

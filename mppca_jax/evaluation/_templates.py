@@ -1,6 +1,7 @@
 """Text with placeholders such as {{load}}, {{wind[3]}} or {{load:.9e}}, filled from a sample."""
 
 import difflib
+import functools
 import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -8,7 +9,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import _checks
 from .._files import wide_encoding
 from ._margins import SetupError
 
@@ -95,11 +95,12 @@ class Template(NamedTuple):
                 raise self._error(match, f"names no input; the nearest are {', '.join(names)}")
 
     def filled(self, sample: Any, counts: Mapping[str, Any] | None = None) -> str:
-        """`counts` marks, by input, the elements that take only whole numbers."""
+        """`counts` marks, by input, the elements that were stated as integers."""
         values, parts, end = by_name(sample), [], 0
         for match in self._placeholders(values):
             value = np.asarray(values[match["name"]])
-            whole = np.broadcast_to((counts or {}).get(match["name"], False), value.shape)
+            whole = (counts or {}).get(match["name"], value.dtype.kind != "f")
+            whole = np.broadcast_to(whole, value.shape)
             items = (self._element(match, table).ravel().tolist() for table in (value, whole))
             parts += self.text[end : match.start()], " ".join(map(self._writer(match), *items))
             end = match.end()
@@ -118,15 +119,21 @@ class Template(NamedTuple):
     def _writer(self, match: re.Match) -> Any:
         """A function from a number, and whether it is a count, to its text."""
         parts, line_end = self._require_form(match), re.compile(r"[ \t]*(\r|\n|\Z)")
-        width = 0 if line_end.match(self.text, match.end()) else int(parts["width"] or 0)
+        # At the end of a line, a fixed-point number that is too wide loses only its last decimals.
+        may_spill = parts["type"] in ("f", "F") and line_end.match(self.text, match.end())
+        width = 0 if may_spill else int(parts["width"] or 0)
 
-        def written(item: Any, is_count: bool = False) -> str:
+        def written(item: Any, is_count: bool) -> str:
             as_whole = parts["type"] == "d" or (is_count and "." not in parts[0])
             if as_whole and isinstance(item, float) and item.is_integer():
                 item = int(item)
+            elif not as_whole and type(item) is int:
+                item = float(item)
             try:
                 # With no format, Python writes the shortest digits that read back the same.
                 text = format(item, parts[0])
+                if isinstance(item, float) and not is_count:
+                    text = _with_point(text, int(parts["width"] or 0))
             except ValueError:
                 dtype = np.asarray(item).dtype
                 raise self._error(match, f"has a format that does not suit {dtype}") from None
@@ -137,7 +144,7 @@ class Template(NamedTuple):
         return written
 
     def check_formats(self, typical: Any, extreme: Any) -> None:
-        """Refuse, or warn of, a format that changes the values in these batches of samples."""
+        """Refuse a format that changes the values in these batches of samples."""
         typical, extreme = by_name(typical), by_name(extreme)
         for match in self._placeholders(typical):
             usual, far = (
@@ -145,38 +152,32 @@ class Template(NamedTuple):
             )
             if not match["format"] or usual.dtype.kind not in "iuf":
                 continue
-            write, values = self._writer(match), np.r_[usual, far].ravel()
+            write = functools.partial(self._writer(match), is_count=usual.dtype.kind != "f")
+            values = np.r_[usual, far].ravel()
             ends = values[[values.argmin(), values.argmax(), np.abs(values).argmin()]]
             try:
                 longest = max(map(write, ends.tolist()), key=len)
             except WidthError as error:
                 raise SetupError(*error.args) from None
             if 0 < int(self._require_form(match)["width"] or 0) < len(longest):
-                _checks.warn(str(self._error(match, _too_wide(longest))))
+                raise self._error(match, _too_wide(longest))
             for column in usual.T[:: usual.shape[1] // _MOST_ELEMENTS + 1]:
-                if self._is_coarse(
-                    match, column, np.array([float(write(v)) for v in column.tolist()])
-                ):
-                    break
+                read = np.array([float(write(value)) for value in column.tolist()])
+                self._require_digits(match, column, read)
 
     def _columns(self, match: re.Match, rows: np.ndarray) -> np.ndarray:
         self._element(match, rows[0, ...])
         return self._element(match, np.moveaxis(rows, 0, -1)).reshape(-1, len(rows)).T
 
-    def _is_coarse(self, match: re.Match, values: np.ndarray, read: np.ndarray) -> bool:
-        """Whether rounding is large, which is then reported. If nothing is left, it is an error."""
+    def _require_digits(self, match: re.Match, values: np.ndarray, read: np.ndarray) -> None:
         spread = np.ptp(np.quantile(values, [0.25, 0.75])) or np.abs(values).max()
-        if (error := np.median(np.abs(read - values))) <= _COARSE * spread:
-            return False
-        row = np.argsort(np.abs(read - values))[len(values) // 2]
-        fault = (
-            f"rounds {values[row]:.6g} to {read[row]:.6g}, a change of {error / spread:.0%} of "
-            "that input's spread. Give it more digits, or a format such as .6e"
-        )
-        if not read.any() or np.ptp(read) == 0 < np.ptp(values):
-            raise self._error(match, fault)
-        _checks.warn(str(self._error(match, fault)))
-        return True
+        if (error := np.median(np.abs(read - values))) > _COARSE * spread:
+            row = np.argsort(np.abs(read - values))[len(values) // 2]
+            raise self._error(
+                match,
+                f"rounds {values[row]:.6g} to {read[row]:.6g}, a change of {error / spread:.0%} of "
+                "that input's spread. Give it more digits, or a format such as .6e",
+            )
 
     def _error(self, match: re.Match, fault: str) -> SetupError:
         line = len(re.findall(r"\r\n?|\n", self.text[: match.start()])) + 1
@@ -186,6 +187,16 @@ class Template(NamedTuple):
 
 def by_name(sample: Any) -> Mapping[str, Any]:
     return sample if isinstance(sample, Mapping) else {"x": sample}
+
+
+def _with_point(text: str, width: int) -> str:
+    """Fortran's `F12.2` reads 50 as 0.5, and 1e-05 as 1e-07."""
+    for point in (".0", "."):
+        pointed = re.sub(r"^(\s*[-+]?\d+)(?=[eE]|\s*$)", rf"\1{point}", text)
+        if len(pointed.strip()) <= (width or len(pointed)):
+            pointed = pointed.strip()
+            return pointed.ljust(width) if text.endswith(" ") else pointed.rjust(width)
+    return pointed  # pyright: ignore[reportPossiblyUnboundVariable]
 
 
 def _too_wide(text: str) -> str:

@@ -20,6 +20,7 @@ from ._external import Program, ProgramError
 from ._margins import CostError, SetupError, host_margins, lacking, same_names
 from ._pools import Pool, pool_for
 from ._processes import TimedOutError
+from ._sending import REFUSAL
 
 # Failures in a row, beyond the calls under way, after which the simulator is put to the test.
 _STREAK, _LONGEST_STREAK = 8, 64
@@ -153,10 +154,10 @@ class _Unusable(Exception):
     """Holds the error in what a call returned, which no retry would mend."""
 
 
-def _raise_if_fatal(outcome: object) -> None:
+def _raise_if_fatal(outcome: Any) -> None:
     if isinstance(outcome, _Unusable):
         raise outcome.args[0]
-    if isinstance(outcome, SetupError):
+    if isinstance(outcome, SetupError) or getattr(outcome, "name", None) == REFUSAL:
         raise outcome
     if isinstance(outcome, BaseException) and not isinstance(outcome, Exception | SystemExit):
         raise outcome

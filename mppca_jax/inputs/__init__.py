@@ -16,6 +16,7 @@ from ._held import held as held
 from ._inputs import (
     as_inputs as as_inputs,
     continuous_marginals as continuous_marginals,
+    counts_of as counts_of,
     discrete_edges as discrete_edges,
     each as each,
     exact_values as exact_values,
@@ -31,10 +32,11 @@ from ._marginals import (
     Normal as Normal,
     Piecewise as Piecewise,
 )
+from ._masses import HIDDEN as HIDDEN, hiding_no_rare_value as hiding_no_rare_value
 from ._named import Derived as Derived, Named as Named
 from ._ranges import REMEDY as REMEDY, strained as strained
 from ._recipes import Seeding as Seeding
-from ._saturation import saturated as saturated
+from ._saturation import beyond_the_data as beyond_the_data, saturated as saturated
 
 __all__ = [
     "Category",

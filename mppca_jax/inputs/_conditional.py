@@ -79,7 +79,9 @@ class Law:
         shape = _scipy.shape_of(distribution)
         span = np.array([self(np.full(shape, z), parents).flat[0] for z in (-1.0, 1.0)])
         smooth = not _scipy.is_discrete(distribution)
-        return Recipe(Normal(), shape, Conditioning(self, span if smooth else None, smooth))
+        listed = getattr(getattr(distribution, "dist", distribution), "xk", np.zeros(0, int))
+        counts = not (smooth or listed.dtype.kind == "f" or np.any(span % 1))
+        return Recipe(Normal(), shape, Conditioning(self, span if smooth else None, smooth), counts)
 
 
 class Conditioning(eqx.Module):

@@ -1,6 +1,7 @@
 """Read what the user states for each input, and tabulate it."""
 
 import math
+import reprlib
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ from ._conditional import Conditioning, Law
 from ._marginals import Custom, Normal
 from ._recipes import Recipe
 
-_LEAST_MEASUREMENTS = 10
+_LEAST_MEASUREMENTS, _MOST_ELEMENTS = 10, 50_000
 # Second differences over first ones: 1.7 for noise, about 1 for sorted noise, and less for a curve
 # of over 20 points to a period.
 _ROUGH = 0.3
@@ -27,10 +28,21 @@ class Entry(NamedTuple):
     marginal: Any
     shape: tuple[int, ...]
     step: Any = None
+    counts: bool = False
 
     @property
     def is_random(self) -> bool:
         return isinstance(self.marginal, _quantiles.Table | _masses.Table | Custom | Normal)
+
+    @property
+    def is_count(self) -> bool:
+        if isinstance(self.marginal, _masses.Table):
+            return not self.marginal.is_real
+        return self.counts if self.is_random else self.marginal.dtype.kind != "f"
+
+    @property
+    def is_measured(self) -> bool:
+        return isinstance(self.marginal, _masses.Table) and self.marginal.is_measured
 
     def at(self, z: float) -> np.ndarray:
         """The marginal's value where its standard normals are all `z`."""
@@ -55,7 +67,8 @@ def entries_of(marginals: Any) -> list[Entry]:
     if isinstance(marginals, list | tuple):
         marginals = {f"x[{i}]": value for i, value in enumerate(marginals)}
     if not isinstance(marginals, Mapping):
-        raise TypeError(f"marginals must be a dict or a list of distributions; got {marginals!r}.")
+        shown = reprlib.repr(marginals)
+        raise TypeError(f"marginals must be a dict or a list of distributions; got {shown}.")
     # An object that is used many times is tabulated once.
     made, entries = {}, {}
     for name, value in list(marginals.items()):
@@ -64,11 +77,13 @@ def entries_of(marginals: Any) -> list[Entry]:
         try:
             if id(value) not in made:
                 made[id(value)] = value, _recipe(value, entries)
+        except RecursionError:
+            raise ValueError(f"Input {name!r} is nested too deeply to be an array.") from None
         except (TypeError, ValueError) as error:
             kind = TypeError if isinstance(error, TypeError) else ValueError
             raise kind(f"Input {name!r} cannot be used: {error}.") from None
         recipe = made[id(value)][1]
-        entries[name] = Entry(name, recipe.marginal, recipe.shape, recipe.step)
+        entries[name] = Entry(name, recipe.marginal, recipe.shape, recipe.step, recipe.counts)
         _warn_if_measured(entries[name])
     if not any(entry.is_random and math.prod(entry.shape) for entry in entries.values()):
         raise ValueError("marginals must hold at least one random input.")
@@ -106,6 +121,11 @@ def _marginal(value: Any) -> tuple[Any, tuple[int, ...]]:
             f"the distribution is not frozen; give it its parameters, as in {name}(...)"
         )
     if _scipy.is_distribution(value):
+        if (size := np.size(value.support()[0])) > _MOST_ELEMENTS:
+            raise ValueError(
+                f"it has {size:,} elements, and the limit is {_MOST_ELEMENTS:,}, since each takes "
+                "a table. For many like inputs, use Inputs.from_transform"
+            )
         tabulate = _masses.tabulate if _scipy.is_discrete(value) else _quantiles.tabulate
         return tabulate(value), _scipy.shape_of(value)
     if callable(value):
@@ -120,8 +140,8 @@ def _marginal(value: Any) -> tuple[Any, tuple[int, ...]]:
         return Custom(value), ()
     if not isinstance(value, jax.Array) and np.asarray(value).dtype.kind not in "biuf":
         raise TypeError(
-            f"expected a univariate SciPy distribution, a number or a function; got {value!r}. "
-            "For dependent inputs, give their marginals and a correlation"
+            f"expected a univariate SciPy distribution, a number or a function; got "
+            f"{reprlib.repr(value)}. For dependent inputs, give their marginals and a correlation"
         )
     return value if isinstance(value, jax.Array) else np.array(value), np.shape(value)
 

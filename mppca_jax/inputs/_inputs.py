@@ -17,7 +17,7 @@ from ..compilation import in_float64
 from . import _copula, _openturns, _ranges, _rosenblatt, _scipy
 from ._categories import labelled
 from ._conditional import Conditioning
-from ._entries import entries_of
+from ._entries import Entry, entries_of
 from ._fields import Expansion
 from ._marginals import Custom, Discrete, Normal
 from ._named import Derived, Named, named
@@ -49,6 +49,9 @@ class Inputs(eqx.Module):
     dim: int = eqx.field(static=True)
     # The name and shape of each random entry, in the order of the standard normals.
     variables: Layout = eqx.field(static=True)
+    # The entries that were stated as integers, and those that are `measured`, by name.
+    _counts: tuple[str, ...] | None = eqx.field(static=True, repr=False)
+    _measured: tuple[str, ...] = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -58,13 +61,16 @@ class Inputs(eqx.Module):
         correlation_kind: Literal["copula", "pearson", "spearman"] = "copula",
     ) -> None:
         _checks.one_of("correlation_kind", correlation_kind, ["copula", "pearson", "spearman"])
+        self._counts, self._measured = None, ()
         if isinstance(marginals, _Whole):
             self.transform, self.dim, self.cholesky = marginals.function, marginals.dim, None
             self.variables = (("x", (self.dim,)),)
             return
         if not _openturns.is_distribution(marginals):
-            as_vector = isinstance(marginals, list | tuple)
-            parts = _joined(marginals, correlation, correlation_kind, as_vector)
+            as_vector, entries = isinstance(marginals, list | tuple), entries_of(marginals)
+            parts = _joined(entries, correlation, correlation_kind, as_vector)
+            self._counts = tuple(entry.name for entry in entries if entry.is_count)
+            self._measured = tuple(entry.name for entry in entries if entry.is_measured)
         elif correlation is None:
             parts = _of_openturns(marginals)
         else:
@@ -101,10 +107,9 @@ class _Whole(eqx.Module):
 
 
 def _joined(
-    marginals: Any, correlation: Any, kind: str, as_vector: bool
+    entries: list[Entry], correlation: Any, kind: str, as_vector: bool
 ) -> tuple[Any, Any, Layout]:
     """The transform, the copula's factor and the variables."""
-    entries = entries_of(marginals)
     random = [entry for entry in entries if entry.is_random]
     variables = tuple((entry.name, entry.shape) for entry in random)
     names = labels(variables)
@@ -141,7 +146,7 @@ def _of_openturns(joint: Any) -> tuple[Any, Any, Layout]:
     random = [not _openturns.is_constant(marginal) for marginal in marginals.values()]
     matrix = matrix[np.ix_(random, random)]
     independent = np.count_nonzero(matrix) == len(matrix)
-    return _joined(marginals, None if independent else matrix, "copula", as_vector=True)
+    return _joined(entries_of(marginals), None if independent else matrix, "copula", as_vector=True)
 
 
 def as_inputs(inputs: Any) -> Inputs:
@@ -196,6 +201,21 @@ def on_device(inputs: Inputs) -> Inputs:
     if isinstance(inputs.transform, Named):
         _ranges.require_range(inputs.transform)
     return jax.tree.map(_ranges.narrowed, inputs)
+
+
+def counts_of(inputs: Inputs) -> dict[str, Any]:
+    """By the name that a template has for it, which elements of an input are integers."""
+    if not isinstance(named := inputs.transform, Named):
+        return {}
+    counts = inputs._counts
+    if counts is None:  # OpenTURNS has only floats, and so whole values must tell
+        steps = [(b.values.ravel(), c) for b, c in named.blocks if isinstance(b, Discrete)]
+        counts = [inputs.variables[i][0] for v, c in steps if not np.any(v % 1) for i in c]
+    marks = {name: np.full(shape, name in counts) for name, shape, _ in named.layout}
+    if named.as_vector:
+        return {"x": np.concatenate([mark.ravel() for mark in marks.values()])}
+    by_their_type = set(getattr(named, "stepped", ())) - set(counts)
+    return {name: mark for name, mark in marks.items() if name not in by_their_type}
 
 
 def each(inputs: Inputs, x: Float[Array, "n dim"]) -> Any:

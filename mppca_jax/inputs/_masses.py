@@ -9,14 +9,20 @@ from ._scipy import on_columns, shape_of
 
 _MAX_SUPPORT = 2**21
 # A value is hidden if there is one this many times likelier on each side of it.
-_HIDDEN = 10
+HIDDEN = 10
 
 
 class Table(NamedTuple):
-    """The values and their chances, with one row per element of the distribution."""
+    """The values and their chances, with one row per element of the distribution.
+
+    Attributes:
+        is_real: the values were stated as floats, even if they are whole.
+    """
 
     values: np.ndarray
     masses: np.ndarray
+    is_real: bool = False
+    is_measured: bool = False
 
     @property
     def is_whole(self) -> bool:
@@ -34,7 +40,7 @@ class Table(NamedTuple):
         """The values that take a thin slab of z, where no search would find them."""
         before = np.maximum.accumulate(self.masses, axis=1)
         after = np.maximum.accumulate(self.masses[:, ::-1], axis=1)[:, ::-1]
-        return (self.masses > 0) & (_HIDDEN * self.masses < np.minimum(before, after))
+        return (self.masses > 0) & (HIDDEN * self.masses < np.minimum(before, after))
 
     def with_rare_values_outside(self) -> "Table":
         """The same distribution, with each hidden value as far out in a tail as it is rare."""
@@ -46,7 +52,14 @@ class Table(NamedTuple):
         beyond = np.where(upper, np.cumsum(kept[:, ::-1], axis=1)[:, ::-1], np.cumsum(kept, axis=1))
         depth = np.where(hidden, self.masses * (1 + 1e-9), beyond)
         order = np.argsort(np.where(upper, -depth, depth), axis=1, kind="stable")
-        return Table(*(np.take_along_axis(part, order, axis=1) for part in self))
+        values, masses = (np.take_along_axis(part, order, axis=1) for part in self[:2])
+        return self._replace(values=values, masses=masses)
+
+
+def hiding_no_rare_value(chances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The indices of the chances in the order of their scores, and the scores between them."""
+    table = Table(np.arange(len(chances))[None], chances[None]).with_rare_values_outside()
+    return table.values[0], table.edges[0]
 
 
 def tabulate(distribution: Any) -> Table:
@@ -65,7 +78,7 @@ def tabulate(distribution: Any) -> Table:
     shift = np.broadcast_to(shift, shape).reshape(-1, 1)
     if values.dtype.kind in "iu" and np.all(shift % 1 == 0):
         return Table(values.astype(np.int64) + shift.astype(np.int64), masses)
-    return Table(whole_if_small(values.astype(float) + shift), masses)
+    return Table(whole_if_small(values.astype(float) + shift), masses, is_real=True)
 
 
 def whole_if_small(values: np.ndarray) -> np.ndarray:

@@ -70,7 +70,7 @@ def named(entries: Sequence[Entry], correlated: np.ndarray, as_vector: bool) -> 
 
     blocks, smooth = [], []
     for (_, tied), users in uses.items():
-        (name, marginal, shape, _), columns = users[0][0], np.concatenate([c for _, c in users])
+        (name, marginal, shape, *_), columns = users[0][0], np.concatenate([c for _, c in users])
         rows = np.arange(len(columns)) % max(math.prod(shape), 1)
         if isinstance(marginal, _masses.Table):
             blocks.append((_discrete(name, marginal, rows, tied, as_vector), columns))
@@ -91,7 +91,7 @@ def named(entries: Sequence[Entry], correlated: np.ndarray, as_vector: bool) -> 
         tuple(None if entry.is_random else constant(entry.marginal) for entry in entries),
         tuple(
             (name, shape, isinstance(table, _masses.Table) and table.is_whole and not as_vector)
-            for name, table, shape, _ in entries
+            for name, table, shape, *_ in entries
         ),
         as_vector,
     )

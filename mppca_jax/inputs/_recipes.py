@@ -22,12 +22,13 @@ class Recipe:
     marginal: Any = dataclasses.field(repr=False)
     shape: tuple[int, ...]
     step: Any = None
+    counts: bool = False  # the step makes integers, though it hands them on as floats
 
 
 def measured(data: Any) -> Recipe:
     """An input that takes each of these measurements with equal chance.
 
-    It never goes beyond their extremes, so fit a family if failure lies in this input's own tail.
+    It never goes beyond their extremes. If the failures rest on one of those, the status says so.
 
     Args:
         data: the measurements.
@@ -48,9 +49,8 @@ def measured(data: Any) -> Recipe:
     for index in np.flatnonzero(~np.isfinite(values)):
         raise ValueError(f"data[{index}] is missing or infinite; leave such measurements out.")
     # Ties are not merged, so that no value counts as rare and leaves its place in the order.
-    return Recipe(
-        _masses.Table(np.sort(values)[None], np.full((1, len(values)), 1 / len(values))), ()
-    )
+    masses, kind = np.full((1, len(values)), 1 / len(values)), np.ma.asarray(data).dtype.kind
+    return Recipe(_masses.Table(np.sort(values)[None], masses, kind not in "iub", True), ())
 
 
 class Seeding(eqx.Module):

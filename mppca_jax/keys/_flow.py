@@ -15,9 +15,10 @@ from jax.extend.core import Literal
 from .. import _checks
 from ..tracing import bare, called, is_key, library_name, place_of, scan_parts, walk, while_parts
 from ._rejection import has_plain_layout, is_by_rejection
-from ._samplers import is_sampler
+from ._samplers import is_choice, is_sampler
 
 KEY, TRACER = 1, 2
+_ON_REFERENCES = ("new_ref", "ref", "get", "swap", "addupdate", "freeze")
 Path = tuple[int, ...]  # an equation's index in each program around it
 
 
@@ -64,6 +65,8 @@ class Flow:
 
     Attributes:
         switches: the selections among draws that no draw decides, such as a reset at a time limit.
+        choices: the look-ups with which `jax.random.choice` turns a uniform number into an index.
+        derivations: the numbers by which keys are made from the key, as `fold_in` has one.
     """
 
     def __init__(self, program: Any, chosen: Mapping[Path, set[int]] | None = None) -> None:
@@ -71,7 +74,12 @@ class Flow:
         self._chosen = chosen or {}
         self.sites: dict[Path, Site] = {}
         self.touched: set[Path] = set()
-        self._result = _union(self._through(program, [KEY], _Around()))
+        self.choices: set[Path] = set()
+        self.derivations: dict[Path, str] = {}
+        self._stored, before = 0, None
+        while before != self._stored:
+            before = self._stored
+            self._result = _union(self._through(program, [KEY], _Around()))
 
     @property
     def live(self) -> dict[Path, Site]:
@@ -93,8 +101,17 @@ class Flow:
 
     def _apply(self, eqn: Any, operands: list[int], around: _Around) -> list[int]:
         name, everything = eqn.primitive.name, _union(operands)
+        # Whatever is written to a reference is taken to be in all of them, from the start.
+        if name in _ON_REFERENCES:
+            self._stored |= everything
+            everything = self._stored
+        if name == "random_fold_in" and everything & KEY:
+            self.derivations[around.path] = repr(getattr(eqn.invars[1], "val", None))
         if everything & KEY:
             self.touched.add(around.path)
+        if everything & ~TRACER and is_choice(eqn):
+            self.choices.add(around.path)
+            self.touched |= {around.path[:end] for end in range(len(around.path))}
         if around.name is None and (own := library_name(eqn)):
             around = around._replace(name=f"{own.strip('_')} at {place_of(eqn)}")
         draws = bool(operands) and (is_sampler(eqn) or is_by_rejection(eqn))

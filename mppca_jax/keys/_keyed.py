@@ -12,7 +12,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
+from .. import _checks
 from .._random import scrambled
+from ..tracing import as_of
 from ._flow import Flow, Path
 from ._running import ROOTS, Plain, Runner, as_key, noise, root_for
 from ._survey import survey
@@ -23,6 +25,7 @@ class Keyed(eqx.Module):
 
     Attributes:
         variables: the name and shape of each group of inputs, in their order.
+        noise: the places whose draws cannot be steered.
     """
 
     simulate: Callable[[PRNGKeyArray], Any]
@@ -30,7 +33,8 @@ class Keyed(eqx.Module):
     _sizes: Int[Array | np.ndarray, " draws"]
     dim: int = eqx.field(static=True)
     variables: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
-    _outline: tuple[int, ...] = eqx.field(static=True)
+    noise: tuple[str, ...] = eqx.field(static=True)
+    _outline: tuple[Any, ...] = eqx.field(static=True)
     _plain: Plain = eqx.field(static=True)
 
     def __call__(self, x: Float[Array, " dim"]) -> Any:
@@ -48,7 +52,8 @@ class Keyed(eqx.Module):
             function: by default the simulator. Another, such as one that returns the whole
                 trajectory, must derive its keys from its argument as the simulator does.
         """
-        program, structure = _traced(self.simulate if function is None else function)
+        with as_of(object()):
+            program, structure = _traced(self.simulate if function is None else function)
         flow, x = Flow(program), jnp.asarray(x)
 
         def run(x: Array) -> list[Any]:
@@ -92,7 +97,7 @@ def keyed(simulate: Callable[[PRNGKeyArray], Any]) -> Keyed:
 
     The cost has the simulator's own distribution. Draws that never reach the result take no input,
     and those from a constant key stay constant. A draw that cannot be an input stays noise, with a
-    warning that names its place.
+    warning that names its place. A rare probability is then not `ok`.
 
     Args:
         simulate: a JAX function or an Equinox module, from one key to a margin or margins.
@@ -110,19 +115,21 @@ def keyed(simulate: Callable[[PRNGKeyArray], Any]) -> Keyed:
     """
     if not callable(simulate):
         raise TypeError(f"simulate must be a function of one random key; got {simulate!r}.")
-    program, _ = _traced(simulate)
-    found = survey(program, flow := Flow(program))
+    with as_of(object()), _checks.off_the_mesh():
+        program, _ = _traced(simulate)
+        found = survey(program, flow := Flow(program))
     if found.noisy:
         warnings.warn(
             f"These draws stay noise, in whole or in part: {'; '.join(found.noisy)}. They keep "
-            "their distribution, but the search cannot steer them, and can miss a failure that "
-            "needs a rare value of one. Draw such a number by its quantile function, and make its "
+            "their distribution, but the search cannot steer them, so a rare probability will "
+            "not be ok. Draw such a number by its quantile function, and make its "
             "key with split or fold_in.",
             stacklevel=2,
         )
     # Noise is seeded by the inputs, so there must be one.
     variables, dim = found.variables or (("noise", ()),), max(int(found.sizes.sum()), 1)
-    return Keyed(simulate, found.names, found.sizes, dim, variables, _outline(flow), found.plain)
+    known = dim, variables, tuple(found.noisy), _outline(flow), found.plain
+    return Keyed(simulate, found.names, found.sizes, *known)
 
 
 def _traced(function: Callable[[PRNGKeyArray], Any]) -> tuple[Any, Any]:
@@ -146,8 +153,8 @@ def _traced(function: Callable[[PRNGKeyArray], Any]) -> tuple[Any, Any]:
             raise error from None
 
 
-def _outline(flow: Flow) -> tuple[int, ...]:
-    return tuple(site.size for site in flow.live.values())
+def _outline(flow: Flow) -> tuple[Any, ...]:
+    return *(site.size for site in flow.live.values()), *flow.derivations.values()
 
 
 def _seed_of(x: Array) -> UInt32[Array, " 2"]:

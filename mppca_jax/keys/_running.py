@@ -21,12 +21,13 @@ from .._random import scrambled
 from ..tracing import bound, called, is_key, scan_parts, walk, while_parts
 from ._flow import Flow, Path
 from ._rejection import inverted
-from ._samplers import sample
+from ._samplers import chosen, sample
 
 ROOTS = np.array([[0x9E3779B9, 0x7F4A7C15], [0xF39CC060, 0x5CEDC834]], np.uint32)
 _MOST_TURNS = 4096
 # Ends the path of bits that JAX draws and we do without.
 UNUSED = -1
+_ON_REFERENCES = {"InternalMutableArrayEffect", "ReadEffect", "WriteEffect", "AccumEffect"}
 
 
 class Plain(NamedTuple):
@@ -77,6 +78,8 @@ class Runner:
         return walk(program, arguments, lambda i, eqn, given: self._apply(eqn, given, (*path, i)))
 
     def _apply(self, eqn: Any, operands: list[Any], path: Path) -> list[Any]:
+        if path in self._flow.choices:
+            return [chosen(eqn, *operands)]
         if path not in self._entered:
             return self._untouched(eqn, operands)
         site = self._flow.sites.get(path)
@@ -175,7 +178,7 @@ class TrialRunner(Runner):
     """
 
     def __init__(
-        self, flow: Flow, scores: Any, seed: Array, note: Callable[[Path, Any], None]
+        self, flow: Flow, scores: Any, seed: Array, note: Callable[[Path, Array], None]
     ) -> None:
         super().__init__(flow, scores, seed, Plain())
         around = {path[:end] for path in flow.switches for end in range(1, len(path))}
@@ -183,7 +186,7 @@ class TrialRunner(Runner):
 
     def _apply(self, eqn: Any, operands: list[Any], path: Path) -> list[Any]:
         if path in self._flow.switches:
-            jax.debug.callback(functools.partial(self._note, path), operands[0], ordered=True)
+            self._note(path, operands[0])
         return super()._apply(eqn, operands, path)
 
     def run(self, program: Any, arguments: Sequence[Any], path: Path = ()) -> list[Any]:
@@ -193,7 +196,7 @@ class TrialRunner(Runner):
         return super().run(program, arguments, path)
 
     def _untouched(self, eqn: Any, operands: list[Any]) -> list[Any]:
-        if eqn.effects:
+        if eqn.effects and not {type(effect).__name__ for effect in eqn.effects} <= _ON_REFERENCES:
             return [_placeholder(atom.aval) for atom in eqn.outvars]
         return bound(eqn, operands)
 

@@ -16,6 +16,7 @@ from jax.scipy.special import log_ndtr, ndtr, ndtri
 from jaxtyping import Array
 
 from .._random import scrambled
+from ..inputs import HIDDEN
 from ..tracing import bound, called, library_name, primitives_of, walk
 
 # The scores of an equation `random_bits`, given its key, and `unused` if they are only to be noted.
@@ -52,11 +53,43 @@ def bits_of(z: Array, dtype: Any) -> Array:
     size = 8 * word.itemsize
     tail = jnp.minimum(ndtr(-jnp.abs(z)) * 2.0**size, 2.0 ** (size - 1) * (1 - 2.0**-24))
     tail = tail.astype(word)
-    filling = scrambled(z.astype(jnp.float32).view(jnp.uint32)).astype(word)
-    if size == 64:
-        filling = filling << 32 | scrambled(z.view(word).astype(jnp.uint32)).astype(word)
-    tail ^= lax.shift_right_logical(filling, lax.clz(tail) + _SOUND_BITS)
+    tail ^= lax.shift_right_logical(_hash(z, word), lax.clz(tail) + _SOUND_BITS)
     return (jnp.where(z > 0, ~tail, tail) >> (size - width)).astype(dtype)
+
+
+def _streams(eqn: Any, z: Array) -> list[Array]:
+    """The results of `random_bits`. Any word after the first holds further digits of one number."""
+    words = [bits_of(z, eqn.outvars[0].aval.dtype)]
+    for number in range(1, len(eqn.outvars)):
+        words.append(
+            words[-1] * np.array(2 * number + 1, words[0].dtype) ^ _hash(z, words[0].dtype)
+        )
+    return words
+
+
+def _hash(z: Array, word: Any) -> Array:
+    z = lax.stop_gradient(z)
+    filling = scrambled(z.astype(jnp.float32).view(jnp.uint32)).astype(word)
+    if np.dtype(word).itemsize == 8:
+        filling = filling << 32 | scrambled(z.view(word).astype(jnp.uint32)).astype(word)
+    return filling
+
+
+def is_choice(eqn: Any) -> bool:
+    """Whether it is the look-up of `jax.random.choice`, in chances that `vmap` has not stacked."""
+    if eqn.params.get("name") != "searchsorted" or eqn.invars[0].aval.ndim != 1:
+        return False
+    frames = getattr(eqn.source_info.traceback, "frames", ())
+    return any(f.function_name == "choice" and "random" in f.file_name for f in frames)
+
+
+def chosen(eqn: Any, sums: Array, target: Array) -> Array:
+    """That look-up, with the rare values first. Between common ones no search would find them."""
+    chances = jnp.diff(jnp.asarray(sums), prepend=0)
+    hidden = HIDDEN * chances < jnp.minimum(lax.cummax(chances), lax.cummax(chances, reverse=True))
+    order = jnp.argsort(jnp.where(hidden, chances, jnp.inf))
+    (index,) = bound(eqn, [jnp.cumsum(chances[order]), target])
+    return order.at[index].get(mode="clip").astype(index.dtype)
 
 
 class _Value(NamedTuple):
@@ -72,14 +105,14 @@ def sample(eqn: Any, operands: Sequence[Any], draw: Draw, plain_integers: bool) 
         plain_integers: leave `randint` its remainders, which do not rise with the score.
     """
     if eqn.primitive.name == "random_bits":
-        return [bits_of(draw(eqn, operands[0]), eqn.outvars[0].aval.dtype)]
+        return _streams(eqn, draw(eqn, operands[0]))
     name, program = eqn.params["name"], eqn.params["jaxpr"]
     if name == "_randint":
         return _integers(program, operands, draw, plain_integers)
     # The modes of high precision join two uniform numbers, and rely on their coarse steps.
     smooth = primitives_of(program).isdisjoint({"unstack", "slice"})
     # Under differentiation it has further results.
-    (value, z, _), *rest = _Pass(draw, smooth).run(program, list(map(_Value, operands)))
+    (value, z, _), *rest = _Pass(draw, smooth).apply(0, eqn, list(map(_Value, operands)))
     if smooth and name in _QUANTILES and z is not None and value.dtype.itemsize >= 4:
         value = _QUANTILES[name](z).astype(value.dtype)
     return [value, *(other.value for other in rest)]
@@ -92,9 +125,9 @@ class _Pass:
         self._draw, self._smooth, self._ends = draw, smooth, None
 
     def run(self, program: Any, arguments: list[_Value]) -> list[_Value]:
-        return walk(program, arguments, self._apply, lambda v, a: _Value(np.asarray(v, a.dtype)))
+        return walk(program, arguments, self.apply, lambda v, a: _Value(np.asarray(v, a.dtype)))
 
-    def _apply(self, _: int, eqn: Any, operands: list[_Value]) -> list[_Value]:
+    def apply(self, _: int, eqn: Any, operands: list[_Value]) -> list[_Value]:
         name, values = eqn.primitive.name, [operand.value for operand in operands]
         if (inner := called(eqn)) is not None:
             if library_name(eqn) == "_uniform":
@@ -102,7 +135,7 @@ class _Pass:
             return self.run(inner, operands)
         if name == "random_bits":
             z = self._draw(eqn, values[0])
-            return [_Value(bits_of(z, eqn.outvars[0].aval.dtype), z)]
+            return [_Value(bits, z) for bits in _streams(eqn, z)]
         results = bound(eqn, values)
         z = next((operand.score for operand in operands if operand.score is not None), None)
         if z is None or not self._smooth or len(results) != 1:
@@ -112,7 +145,10 @@ class _Pass:
         wide = result.dtype in (np.float32, np.float64)
         if name == "sub" and operands[0].is_mantissa and wide:
             result = jnp.minimum(ndtr(z).astype(result.dtype), 1 - jnp.finfo(result.dtype).eps)
-        elif name == "erf_inv" and wide:
+        elif _is_scaled_to_uniform(eqn) and self._ends and wide:
+            steps = 2.0 ** (jnp.finfo(result.dtype).nmant + 1)
+            result = jnp.minimum(ndtr(z).astype(result.dtype) * steps, steps - 1)
+        elif name == "erf_inv" and self._ends and wide:
             result = self._erf_inv(z).astype(result.dtype)
         return [_Value(result, z, name == "bitcast_convert_type")]
 
@@ -126,6 +162,14 @@ class _Pass:
         return jnp.where(below < above, 1, -1) * ndtri(tail) / math.sqrt(2)
 
 
+def _is_scaled_to_uniform(eqn: Any) -> bool:
+    """Without `jax_legacy_random_uniform`, the bits become a float that counts the least steps."""
+    if eqn.primitive.name != "convert_element_type":
+        return False
+    given, result = eqn.invars[0].aval.dtype, eqn.outvars[0].aval.dtype
+    return given.kind == "u" and jnp.issubdtype(result, jnp.floating)
+
+
 def _end(uniform: Any, operands: list[Any], fraction: int) -> Array:
     """What `jax.random.uniform` gives at one end of its range."""
 
@@ -133,6 +177,9 @@ def _end(uniform: Any, operands: list[Any], fraction: int) -> Array:
         aval = eqn.outvars[0].aval
         if eqn.primitive.name in ("random_bits", "bitcast_convert_type"):
             return [jnp.full(aval.shape, 1 + fraction, aval.dtype)]
+        if _is_scaled_to_uniform(eqn):
+            steps = 2.0 ** (jnp.finfo(aval.dtype).nmant + 1)
+            return [jnp.full(aval.shape, fraction * steps, aval.dtype)]
         return bound(eqn, operands)
 
     return walk(uniform, operands, apply)[0]

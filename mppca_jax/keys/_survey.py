@@ -5,6 +5,7 @@ from collections import Counter, defaultdict
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .. import _checks
@@ -13,6 +14,8 @@ from ._running import ROOTS, UNUSED, Plain, TrialRunner, noise, root_for
 
 # Where keys depend on the run, a draw is an input if it is made in two of so many trial runs.
 _TRIALS = 8
+# The rows of a trial run's first log. A run that needs more is made again.
+_USUAL_ROWS = 2**15
 _Name = tuple[int, int]
 
 
@@ -81,28 +84,43 @@ def _trial_runs(
     that each switch took."""
     runs: list[list[_Draw]] = []
     live, chosen = flow.live, defaultdict(set)
+    places: list[tuple[Path, tuple[int, ...] | None]] = []  # a draw's shape, or None for a switch
 
-    def note_cases(path: Path, cases: Any) -> None:
-        chosen[path].update(map(int, np.unique(cases)))
+    def run(root: jax.Array, seed: jax.Array, room: int) -> tuple[jax.Array, jax.Array]:
+        """A log of each place and its two words. A callback would need a CPU beside a GPU."""
+        log, length = jax.new_ref(jnp.zeros((room, 3), np.uint32)), jax.new_ref(jnp.int32(0))
 
-    def run(root: jax.Array, seed: jax.Array) -> None:
+        def note(path: Path, shape: tuple[int, ...] | None, words: jax.Array) -> None:
+            rows = jnp.pad(words.reshape(-1, 2), ((0, 0), (1, 0)), constant_values=len(places))
+            places.append((path, shape))
+            if 0 < len(rows) <= room:
+                log[...] = jax.lax.dynamic_update_slice_in_dim(log[...], rows, length[...], 0)
+            length[...] += len(rows)
+
+        def note_cases(path: Path, cases: jax.Array) -> None:
+            cases = jnp.ravel(cases).astype(np.uint32)
+            note(path, None, jnp.stack([cases, cases], axis=1))
+
         def scores(path: Path, names: jax.Array, shape: tuple[int, ...]) -> jax.Array:
-            def note(names: Any) -> None:
-                rows = np.asarray(names).reshape(-1, 2).tolist()
-                runs[-1].extend(_Draw(path, tuple(row), shape) for row in rows)
-
             if _site_of(path) in live and math.prod(shape):
-                jax.debug.callback(note, names, ordered=True)
+                note(path, shape, names)
             return noise(names, seed, math.prod(shape))
 
         TrialRunner(flow, scores, seed, note_cases).run(program, [root_for(program, root)])
+        return log[...], length[...]
 
     with _checks.outside_traces():
-        compiled = jax.jit(run)
+        compiled, room = jax.jit(run, static_argnums=2), _USUAL_ROWS
         for index, root in enumerate([ROOTS[0]] * count + [ROOTS[1]]):
+            while (found := compiled(root, np.array([index, 1], np.uint32), room))[1] > room:
+                room = 2 * int(found[1])
             runs.append([])
-            compiled(root, np.array([index, 1], np.uint32))
-            jax.effects_barrier()
+            for place, *name in np.asarray(found[0])[: int(found[1])].tolist():
+                path, shape = places[place]
+                if shape is None:
+                    chosen[path].add(name[0])
+                else:
+                    runs[-1].append(_Draw(path, (name[0], name[1]), shape))
     return runs, chosen
 
 

@@ -11,8 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .. import _checks, _random
-from .._numerics import when
+from .. import _checks
 from ..diagnostics import Status
 from ..proposals import GMM, MPPCA, Model
 from ._records import Failures, History, Predicted
@@ -215,15 +214,6 @@ def think(step: Think, state: Any, key: PRNGKeyArray) -> Any:
     return jax.tree.map(jnp.array, update(state, seed))
 
 
-def think_in_turn(steps: Sequence[Step | None], state: Any, key: PRNGKeyArray) -> Any:
-    """The state after each `Think` among `steps` that is due, for a method's own `update`."""
-    for index, step in enumerate(steps):
-        if isinstance(step, Think):
-            own = _random.fold_in(key, jnp.uint32(index))
-            state = when(step.when(state), lambda s, step=step, own=own: think(step, s, own), state)
-    return state
-
-
 class Outcome(eqx.Module):
     """What a method found. Only the first two fields are required.
 
@@ -303,6 +293,13 @@ class Method(eqx.Module):
         lacks_a_half = own.propose is Method.propose or own.update is Method.update
         if own.make_steps is Method.make_steps and lacks_a_half:
             raise TypeError(f"{own.__name__} must define make_steps, or both propose and update.")
+        halves = {"propose", "update", "log_weights"}
+        latest = vars(next(c for c in own.__mro__ if vars(c).keys() & {"make_steps", *halves}))
+        if own.make_steps is not Method.make_steps and "make_steps" not in latest:
+            raise TypeError(
+                f"{own.__name__} inherits its steps, so its {min(halves & latest.keys())} would "
+                "never be called. Override make_steps."
+            )
 
     @abc.abstractmethod
     def schedule(self, dim: int, max_evaluations: int | None, multiple: int) -> tuple[int, int]:
@@ -395,17 +392,9 @@ class Method(eqx.Module):
         return None
 
 
-def is_written_as_steps(method: Method) -> bool:
-    """False if `propose` and `update` define it, as in a subclass that overrides one of them."""
-    names = {"make_steps", "propose", "update", "log_weights"}
-    latest = next(cls for cls in type(method).__mro__ if names & vars(cls).keys())
-    return "make_steps" in vars(latest)
-
-
 def steps_of(method: Method, plan: Plan) -> tuple[Step, ...]:
     """A method's round, checked."""
-    make = type(method).make_steps if is_written_as_steps(method) else Method.make_steps
-    steps, name = tuple(make(method, plan)), f"{type(method).__name__}.make_steps"
+    steps, name = tuple(method.make_steps(plan)), f"{type(method).__name__}.make_steps"
     for step in (step for step in steps if not isinstance(step, Step)):
         raise TypeError(f"{name} must list Simulate, Differentiate and Think; got {step!r}.")
     for step in (step for step in steps if not isinstance(step, Think)):

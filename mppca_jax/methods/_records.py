@@ -177,9 +177,15 @@ class Failures(eqx.Module):
     def add(
         self, key: PRNGKeyArray, turn: Array, x: Array, margins: Array, log_weights: Array
     ) -> Self:
-        """Offer the `turn`-th batch; its safe samples are ignored."""
+        """Offer the `turn`-th batch; its safe samples are ignored.
+
+        In a batch that is several times a group's size, neighbouring rows first compete for a slot.
+        """
+        log_weights = jnp.where(jnp.min(margins, axis=1) <= 0, log_weights, -jnp.inf)
+        if len(x) > (size := self.x.shape[1]):
+            key, own = _random.split(key)
+            log_weights, (x, margins) = _one_of_each(own, log_weights.reshape(size, -1), x, margins)
         group, least, tables = turn % len(self.x), jnp.min(margins, axis=1), self._described
-        log_weights = jnp.where(least <= 0, log_weights, -jnp.inf)
         first = argmin(jnp.maximum(margins, 0))
         offer = x, argmin(margins), safe_but_for_nans(margins), least, first
         held = tuple(table[group] for table in tables)
@@ -222,6 +228,17 @@ def offered(
         return jnp.where(jnp.expand_dims(wins, range(1, new.ndim)), new, old)
 
     return total, jax.tree.map(winners, offer, held)
+
+
+def _one_of_each(
+    key: PRNGKeyArray, log_weights: Float[Array, "slots rivals"], *tables: Array
+) -> tuple[Array, list[Array]]:
+    """Each slot's total log-weight, and the rows of a rival that is drawn by weight."""
+    waits = -jnp.log1p(-_random.uniform(key, log_weights.shape))
+    winners = jnp.argmax(log_weights - jnp.log(jnp.maximum(waits, 1e-30)), axis=1)[:, None, None]
+    rivals = (table.reshape(*log_weights.shape, -1) for table in tables)
+    rows = [jnp.take_along_axis(table, winners, axis=1)[:, 0] for table in rivals]
+    return jax.nn.logsumexp(log_weights, axis=1), rows
 
 
 def _with_row(table: Array, index: Array, row: Array) -> Array:

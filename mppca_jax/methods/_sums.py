@@ -115,6 +115,8 @@ class Sums(eqx.Module):
         )
 
     def add(self, key: PRNGKeyArray, x: Array, margins: Array, log_weights: Array) -> Self:
+        """With one more batch, or with several that were drawn as one."""
+        batches = len(x) // self.failures.x.shape[1]
         terms = jnp.where(failing(margins), log_weights, -jnp.inf)
         shift = jnp.maximum(self.shift, jnp.max(terms, axis=1))
         finite_shift = jnp.where(jnp.isfinite(shift), shift, 0)
@@ -129,12 +131,12 @@ class Sums(eqx.Module):
         before = self.totals * rescale
         sums = before + added
         return type(self)(
-            self.num_batches + 1,
+            self.num_batches + batches,
             shift,
             sums,
             added - (sums - before),
             lax.top_k(jnp.concatenate([self.largest, terms[0]]), _TAIL_SIZE)[0],
-            self.failures.add(key, self.num_batches, x, margins, log_weights),
+            self.failures.add(key, self.num_batches // batches, x, margins, log_weights),
             self.forgone,
             self.unexplained,
         )

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .. import _random
-from .._numerics import divide, normalize, pick, select, when
+from .._numerics import divide, normalize, pick, select, sums_by, when
 from ._passes import Tree, rows_of
 from ._resampling import bins_of
 from ._score import Features, Network, Score
@@ -79,12 +79,12 @@ def _targets(
         returns, rescaled, raw = (jnp.where(running, v, failed.astype(float)) for v in later)
         used = (weights > 0).astype(float)
         log_chance, log_deviation = score(own, steps_done)
-        chance, children = jnp.exp(log_chance), jnp.zeros(count).at[parents].add(used)
+        chance, children = jnp.exp(log_chance), sums_by(parents, used, count)
         ranks = jnp.where(score.is_trained, log_chance, own.numbers[:, 0])
         bins = bins_of(ranks, children > 0, _BINS)
         factors = _rescaling(bins[parents], rescaled / chance[parents], weights)
         mine = jnp.minimum(chance * factors[bins], 1)
-        mean = divide(jnp.zeros(count).at[parents].add(used * returns), children)
+        mean = divide(sums_by(parents, used * returns, count), children)
         mixed = jnp.where(children > 0, _TRACE * mean + (1 - _TRACE) * mine, mine)
         change = jnp.minimum((raw + floor) / (chance[parents] + floor), 1e6) - 1
         variance = jnp.sum((weights / probability * (rescaled - mine[parents])) ** 2)
@@ -108,7 +108,7 @@ def _rescaling(bins: Array, ratios: Array, weights: Array) -> Array:
     every earlier step far above the pass's own estimate, so the mean by weight limits it.
     """
     counts = jnp.column_stack([(weights > 0).astype(float), weights])
-    sums = jnp.zeros((_BINS, 4)).at[bins].add(jnp.hstack([counts * ratios[:, None], counts]))
+    sums = sums_by(bins, jnp.hstack([counts * ratios[:, None], counts]), _BINS)
     plain, weighted = divide(sums[:, :2], sums[:, 2:]).T
     return jnp.where(sums[:, 2] > 0, jnp.minimum(plain, _MOST_OVER_WEIGHTED * weighted), 1)
 

@@ -1,19 +1,17 @@
-"""The states of a plain Python process: copying one, and reading its numbers."""
+"""The states of a plain Python process: reading their numbers."""
 
 import collections
-import contextlib
-import copy
 import dataclasses
 import inspect
 import numbers
-import random
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-_GENERATORS = np.random.Generator | np.random.RandomState | random.Random
+from ..evaluation import GENERATORS
+
 _SEQUENCES = list | tuple | collections.deque
 # How far into a state numbers are looked for. A Gymnasium wrapper is one level.
 _DEEPEST, _MOST_ITEMS = 10, 32
@@ -21,35 +19,6 @@ _DEEPEST, _MOST_ITEMS = 10, 32
 _FEW_NUMBERS, _MOST_NUMBERS = 32, 256
 # One step toward a number: by "item", "attribute" or "length", with the index or the name.
 Route = tuple[tuple[str, Any], ...]
-
-
-def fresh_copy(state: Any, rng: np.random.Generator) -> Any:
-    """A copy whose own generators, such as an environment's `np_random`, are seeded anew."""
-    copies: dict[int, Any] = {id(rng): rng}
-    state = copy.deepcopy(state, copies)
-    for part in copies.values():
-        if isinstance(part, _GENERATORS) and part is not rng:
-            if isinstance(part, np.random.Generator):
-                bits = part.bit_generator
-                bits.state = type(bits)(int(rng.integers(2**63))).state
-            elif isinstance(part, random.Random):
-                part.seed(int(rng.integers(2**63)))
-            else:
-                part.seed(rng.integers(2**32, size=4))
-    return state
-
-
-@contextlib.contextmanager
-def global_generators_seeded() -> Iterator[None]:
-    """For a check that needs the same noise twice. The generators are then put back."""
-    before = np.random.get_state(), random.getstate()
-    np.random.seed(0)
-    random.seed(0)
-    try:
-        yield
-    finally:
-        np.random.set_state(before[0])
-        random.setstate(before[1])
 
 
 def numbers_in(value: Any, route: Route = (), around: tuple[int, ...] = ()) -> dict[Route, Any]:
@@ -72,7 +41,7 @@ def _parts_of(value: Any) -> list[tuple[tuple[str, Any], Any]]:
         return [(("item", key), part) for key, part in value.items() if isinstance(key, str | int)]
     if isinstance(value, _SEQUENCES) and not hasattr(value, "_fields"):
         return [(("item", index), part) for index, part in enumerate(value)]
-    if inspect.ismodule(value) or inspect.isclass(value) or isinstance(value, _GENERATORS):
+    if inspect.ismodule(value) or inspect.isclass(value) or isinstance(value, GENERATORS):
         return []
     names = [
         name for kind in ("_fields", "__slots__", "__dict__") for name in getattr(value, kind, ())

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import os
 import threading
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -12,7 +13,8 @@ import numpy as np
 
 from .._names import Layout
 from ..evaluation import BlackBox, CostError, host_margins, narrowed, pool_for
-from ._objects import Reader, fresh_copy, global_generators_seeded, numbers_in
+from ._noise import fixed_noise, fresh_copy, outside, reseed
+from ._objects import Reader, numbers_in
 from ._passes import Guide, Particles, Tree, first_selected, rows_of, selected
 from ._process import Process, Shapes
 from ._sizes import Sizes
@@ -50,10 +52,12 @@ def _particles(process: Process, reader: Reader, states: list[Any]) -> tuple[Par
     return Particles(None, seen, *arrays), layout
 
 
-def _trial(process: Process, state: Any, rng: np.random.Generator, steps: int) -> tuple[Any, list]:
+def _trial(
+    process: Process, state: Any, rng: np.random.Generator, steps: int, others: list[Any]
+) -> tuple[Any, list]:
     """The last state, and the numbers and margins on the way. It stops short of an end."""
     way = []
-    with global_generators_seeded():
+    with fixed_noise(others):
         for _ in range(steps):
             state = _stepped(process, state, rng)
             margins = host_margins([process.margin(state)], 1)[0][0]
@@ -75,10 +79,10 @@ def _copied(value: Any) -> Any:
 
 def _require_faithful_copy(process: Process, state: Any, rng: Any, steps: int) -> list:
     """Run on from a state, and then from its copy, with the same noise. Gives the way."""
-    twin, twin_rng = _copied((state, rng))
-    way, cause = _trial(process, state, rng, steps)[1], None
+    (twin, twin_rng), others = _copied((state, rng)), outside(process, state, rng)
+    way, cause = _trial(process, state, rng, steps, others)[1], None
     try:
-        twin_way = _trial(process, twin, twin_rng, steps)[1]
+        twin_way = _trial(process, twin, twin_rng, steps, others)[1]
         # Other numbers of a state may differ harmlessly, as a clock's reading does.
         if np.array_equal(*([m for _, m in w] for w in (way, twin_way)), equal_nan=True):
             return way
@@ -95,14 +99,16 @@ def _require_faithful_copy(process: Process, state: Any, rng: Any, steps: int) -
 
 def examined(process: Process) -> tuple[Shapes, Reader, np.ndarray]:
     """Check that copies are faithful. Gives also the trial episodes' margins."""
-    way, state = [], None
+    way, rng = [], np.random.default_rng(0)
+    with fixed_noise([]):  # a generator outside the state may be made only on its first use
+        _stepped(process, _copied(process.start(rng)), rng)
     for seed in range(NUM_TRIALS):
         rng = np.random.default_rng(seed)
-        with global_generators_seeded():
+        with fixed_noise([]):
             _copied(state := process.start(rng))
         # The first trial is copied at its start, and the second on its way.
         before = seed * min(process.num_steps // 2, 5)
-        state, first = _trial(process, state, rng, before)
+        state, first = _trial(process, state, rng, before, outside(process, state, rng))
         way += first
         if state is not None:
             way += _require_faithful_copy(process, state, rng, process.num_steps - before)
@@ -116,6 +122,7 @@ class _OnePass:
     process: Process
     reader: Reader
     sizes: Sizes
+    home: int = dataclasses.field(default_factory=os.getpid)
 
     def __call__(self, guide: Guide) -> Summary:
         return self.run(guide)[1]
@@ -125,6 +132,8 @@ class _OnePass:
         guide_key, noise_key, paths_key = jax.random.split(guide.key, 3)
         guide = guide._replace(key=guide_key)
         rng = np.random.default_rng(np.asarray(jax.random.key_data(noise_key)))
+        if self.home != os.getpid():  # each worker would get the same copies of them
+            reseed(outside(process), rng.spawn(1)[0])
         states = [_started(process, rng) for _ in range(self.sizes.num_starts)]
         starts = _particles(process, self.reader, states)[0]
         parents, weights = jax.device_get(_first_selected(guide, starts, count))

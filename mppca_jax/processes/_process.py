@@ -16,6 +16,8 @@ from .._numerics import select
 from ..evaluation import CostError, check_margins, many_samples
 from ._passes import Particles
 
+_MOST_STEPS = 10**6
+
 
 class Process(eqx.Module):
     """A Markov process and its margins. Make one with `process`."""
@@ -139,7 +141,7 @@ def process(
         start: `start(key)` gives the first state, any pytree of arrays.
         step: `step(state, key)` gives the next. The state must hold all that the future depends on.
         margin: `margin(state)` gives a number, or a pytree of them.
-        num_steps: the length of an episode.
+        num_steps: the length of an episode, at most a million.
         ended: `ended(state)` is true once an episode is over. It is safe unless it has failed.
         observe: `observe(state)` gives the numbers from which danger is judged, and which a failing
             path keeps. By default they are all the numbers of the state.
@@ -158,4 +160,9 @@ def process(
     for name, function in given.items():
         if not (callable(function) or (function is None and name in ("ended", "observe"))):
             raise TypeError(f"{name} must be a function; got {function!r}.")
-    return Process(start, step, margin, _checks.count("num_steps", num_steps), ended, observe)
+    if (num_steps := _checks.count("num_steps", num_steps)) > _MOST_STEPS:
+        raise ValueError(
+            f"num_steps is over the limit of {_MOST_STEPS:,}; got {num_steps:,}. Let each step of "
+            "the process take many steps of your model."
+        )
+    return Process(start, step, margin, num_steps, ended, observe)

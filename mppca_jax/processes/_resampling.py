@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .. import _random
-from .._numerics import divide, normalize
+from .._numerics import divide, normalize, sums_by
 
 # Chances are whole multiples of 2^-16, so that their running sum is exact.
 _BITS = 16
@@ -98,7 +98,7 @@ def novelty(features: Float[Array, "features n"], weights: Float[Array, " n"]) -
     varies = jnp.any((bins > 0) & counted, axis=1).astype(float)
     bins += _WHOLE_BINS * jnp.arange(len(features), dtype=jnp.int32)[:, None]
     each = jnp.broadcast_to(weights[None], bins.shape)
-    masses = jnp.zeros(_WHOLE_BINS * len(features)).at[bins.ravel()].add(each.ravel())
+    masses = sums_by(bins.ravel(), each.ravel(), _WHOLE_BINS * len(features))
     shares = normalize(divide(each, masses[bins]))
     says = normalize(jnp.append(varies[0], normalize(varies[1:])) + _LEAST_SAY)
     return jnp.sum(says[:, None] * shares, axis=0)

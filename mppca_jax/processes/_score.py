@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .. import _random
+from .._numerics import matmul
 
 _WIDTH = 32
 # An integer may be a label, such as a mode of operation, so each of its values has a row of
@@ -58,12 +59,15 @@ class Network(eqx.Module):
 
     def __call__(self, numbers: Float[Array, "n numbers"], labels: Int[Array, "n labels"]) -> Array:
         first, second, last = (
-            lambda x, matrix=matrix, bias=bias: x @ matrix + bias[None]
+            lambda x, matrix=matrix, bias=bias: matmul(x, matrix) + bias[None]
             for matrix, bias in zip(self.matrices, self.biases, strict=True)
         )
         hidden = first(numbers)
         for table, label in zip(self.embedding, labels.T, strict=True):
-            hidden += table[label]
+            if jax.default_backend() == "cpu":
+                hidden += table[label]
+            else:  # a look-up's gradient is a scatter-add, which has no fixed order on a GPU
+                hidden += matmul(jax.nn.one_hot(label, _LABELS, dtype=table.dtype), table)
         return last(_activation(second(_activation(hidden))))
 
 

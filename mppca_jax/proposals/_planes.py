@@ -76,6 +76,16 @@ class Planes(eqx.Module):
 
         return self.over_blocks(visit, jnp.full(len(x), -jnp.inf, x.dtype))
 
+    def closeness(self, x: Float[Array, "n dim"]) -> Float[Array, " n"]:
+        """How far each row lies beyond the plane that is nearest, in units of 1 / offset."""
+
+        def visit(index: Array, best: Array) -> Array:
+            offsets, used = (block(row, index)[:, None] for row in (self.offsets, self.weights > 0))
+            beyond = offsets * (matmul(block(self.normals, index), x.T) - offsets)
+            return jnp.maximum(best, jnp.max(jnp.where(used, beyond, -jnp.inf), axis=0))
+
+        return self.over_blocks(visit, jnp.full(len(x), -jnp.inf, x.dtype))
+
     def coloured(self, uniforms: Float[Array, "2 n"], noise: Float[Array, "n dim"]) -> Array:
         """Turn two uniform numbers and a standard normal row into each sample."""
         plane, layer = pick(self.weights, uniforms[0]), pick(self.profile, uniforms[1])

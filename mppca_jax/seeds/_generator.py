@@ -1,70 +1,77 @@
-"""A stand-in for `numpy.random.Generator`, whose draws are made from given normal scores.
+"""A stand-in for `numpy.random.Generator`, whose draws are made from given normal scores."""
 
-Each line of the simulator that draws has its own queue of scores. So the third service time is the
-same input in every run, whichever events came before it.
-"""
-
-import hashlib
 import inspect
-import sys
-from collections import Counter
-from collections.abc import Callable, Mapping
-from pathlib import PurePath
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from ..inputs import hiding_no_rare_value
 from . import _quantiles
+from ._scores import Scores, site_of
 
-# A place that draws: its file, its line and the method.
-Site = tuple[str, int, str]
-# The scores that any site may have once its own are used up.
-SPARE: Site = ("", 0, "further draws")
-_LIBRARIES = ("numpy", "scipy", "mppca_jax")
-# These make their draws through the methods that are covered.
-_INDIRECT = ("multivariate_normal", "bit_generator")
 # A float's digits cannot tell more integers than this apart evenly.
 _WIDEST_SPAN = 2**40
 _NUMPY = np.random.Generator
+# From one state, these methods make the same draw as the one that they are built on.
+_BUILT_ON = {
+    "normal": "standard_normal",
+    "lognormal": "standard_normal",
+    "uniform": "random",
+    "exponential": "standard_exponential",
+    "gamma": "standard_gamma",
+}
 
 
-def _site(method: str) -> Site:
-    frame: Any = sys._getframe(2)
-    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
-        frame = frame.f_back
-    return frame.f_code.co_filename, frame.f_lineno, method
+class _Bits:
+    """Its `state` is the place in a stand-in's draws. Any other use of it is noise."""
 
+    def __init__(self, owner: "StandIn") -> None:
+        self._owner = owner
 
-def name_of(site: Site) -> str:
-    return site[2] if site == SPARE else f"{site[2]} at {PurePath(site[0]).name}:{site[1]}"
+    def __getattr__(self, name: str) -> Any:
+        self._owner.scores.noisy.add(site_of("bit_generator"))
+        return getattr(self._owner.scores.bits, name)
+
+    @property
+    def state(self) -> dict[str, Any]:
+        owner = self._owner
+        return {**owner.scores.bits.state, "draws": (id(owner), owner.position)}
+
+    @state.setter
+    def state(self, state: Any) -> None:
+        owner, (identity, position) = self._owner, state.get("draws", (None, 0))
+        if identity != id(owner):
+            raise ValueError(
+                "The generator of mj.seeded takes only a state of its own, of this run."
+            )
+        owner.scores.bits.state, owner.position = state, position
 
 
 class StandIn(np.random.Generator):
-    """A draw that has no score left is noise, seeded by all the scores, so it keeps its law.
+    """It remembers its draws, to make them again after its state was put back."""
 
-    Attributes:
-        counts: how many numbers each site has drawn.
-        noisy: the sites whose method cannot take scores.
-    """
+    def __init__(self, scores: Scores) -> None:
+        super().__init__(scores.bits)
+        self.scores, self.position, self._kinds, self._drawn = scores, 0, [], []
 
-    def __init__(self, x: np.ndarray, spans: Mapping[Site, range], seed: int = 0) -> None:
-        digest = hashlib.blake2b(x.tobytes(), digest_size=16).digest()
-        super().__init__(np.random.PCG64([int.from_bytes(digest), seed]))
-        self._x, self._spans, self._spare = x, spans, spans.get(SPARE, range(0))
-        self.counts: Counter[Site] = Counter()
-        self.noisy: set[Site] = set()
+    @property
+    def bit_generator(self) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
+        return _Bits(self)
 
-    def _scores(self, site: Site, count: int) -> np.ndarray:
-        own = self._spans.get(site, range(0))[self.counts[site] :][:count]
-        self.counts[site] += count
-        if len(own) == count:
-            return self._x[own.start : own.stop]
-        spare, self._spare = self._spare[: count - len(own)], self._spare[count - len(own) :]
-        noise = _NUMPY.standard_normal(self, count - len(own) - len(spare))
-        return np.concatenate([self._x[own], self._x[spare], noise])
-
-    def _order(self, count: int, site: Site) -> np.ndarray:
-        return np.argsort(self._scores(site, count))
+    def _take(self, method: str, count: int) -> np.ndarray:
+        kind, start = _BUILT_ON.get(method, method), self.position
+        self.position += count
+        if set(self._kinds[start : self.position]) - {kind}:
+            raise ValueError(
+                f"After its state was put back, the generator of mj.seeded is asked for {method} "
+                "where it gave another distribution. Draw what both designs share once."
+            )
+        again = self._drawn[start : self.position]
+        fresh = self.scores.take(site_of(method), count - len(again))
+        self._drawn += fresh.tolist()
+        self._kinds += [kind] * len(fresh)
+        return np.append(again, fresh) if again else fresh
 
     def choice(
         self,
@@ -75,28 +82,57 @@ class StandIn(np.random.Generator):
         axis: int = 0,
         shuffle: bool = True,
     ) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
-        # With `p`, or with replacement, NumPy draws through `random` or `integers`.
-        if not replace and p is None and (count := a if np.ndim(a) == 0 else np.shape(a)[axis]) > 0:
-            p = np.full(count, 1 / count)
-        return _NUMPY.choice(self, a, size, replace, p, axis, shuffle)
+        if replace and p is None:  # NumPy draws through `integers`
+            return _NUMPY.choice(self, a, size, replace, p, axis, shuffle)
+        like = _NUMPY(self.scores.bits).choice(a, size, replace, p, axis, shuffle)
+        items, shape = np.asarray(a), np.empty(() if size is None else size, bool).shape
+        z = self._take("random", int(np.prod(shape)))
+        if p is None:
+            chosen = _without_replacement(z, items.shape[axis] if items.ndim else int(items))
+        else:
+            chosen = _by_chances(z, np.array(p, float), replace)
+        if not items.ndim:
+            return chosen.reshape(shape) if isinstance(like, np.ndarray) else int(chosen[0])
+        taken = items.take(chosen.reshape(shape), axis)
+        return np.asarray(taken, like.dtype) if isinstance(like, np.ndarray) else taken
 
     def permutation(self, x: Any, axis: int = 0) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
         x = np.arange(x) if isinstance(x, int | np.integer) else np.asarray(x)
-        return np.take(x, self._order(x.shape[axis], _site("permutation")), axis)
+        return x.take(np.argsort(self._take("permutation", x.shape[axis])), axis)
 
     def shuffle(self, x: Any, axis: int = 0) -> None:  # pyright: ignore[reportIncompatibleMethodOverride]
         if isinstance(x, np.ndarray):
-            x[...] = self.permutation(x, axis)
+            x[...] = x.take(self.permutation(x.shape[axis]), axis)
         else:
             for index, item in enumerate([x[i] for i in self.permutation(len(x))]):
                 x[index] = item
 
     def spawn(self, n_children: int) -> list[Any]:
-        """No score is used twice, so the stand-in is independent of itself."""
-        return [self] * n_children
+        """No score is used twice, so they are independent."""
+        return [StandIn(self.scores) for _ in range(n_children)]
 
     def __reduce__(self) -> Any:
         raise TypeError("The generator of mj.seeded cannot be copied or sent to another process.")
+
+
+def _by_chances(z: np.ndarray, chances: np.ndarray, replace: bool) -> np.ndarray:
+    if replace or len(z) < 2:
+        order, edges = hiding_no_rare_value(chances / chances.sum())
+        return order[np.searchsorted(edges, z)]
+    chosen = np.zeros(len(z), int)
+    for turn in range(len(z)):
+        chosen[turn] = _by_chances(z[turn : turn + 1], chances, True)[0]
+        chances[chosen[turn]] = 0
+    return chosen
+
+
+def _without_replacement(z: np.ndarray, count: int) -> np.ndarray:
+    """The first turns of a Fisher-Yates shuffle, which hold only the items that have moved."""
+    moved, chosen = {}, []
+    for turn, place in enumerate(_quantiles.integers(z, np.arange(len(z)), count).tolist()):
+        chosen.append(moved.get(place, place))
+        moved[place] = moved.get(turn, turn)
+    return np.array(chosen, int)
 
 
 def _steered(name: str, quantile: Callable[..., Any]) -> Callable[..., Any]:
@@ -106,19 +142,19 @@ def _steered(name: str, quantile: Callable[..., Any]) -> Callable[..., Any]:
 
     def method(self: StandIn, *arguments: Any, **options: Any) -> Any:
         # NumPy's own draw checks the arguments, and shows the shape and type of the result.
-        like, site = original(self, *arguments, **options), _site(name)
+        like = original(self, *arguments, **options)
         given = dict(zip(order, arguments, strict=False)) | options
         given = {
-            key: np.asarray(value) if isinstance(value, list | tuple) else value
-            for key, value in given.items()
-            if key in names
+            k: np.asarray(v, float)[()] for k, v in given.items() if k in names and v is not None
         }
-        if name == "integers" and _is_too_wide(given):
-            self.noisy.add(site)
+        if name == "integers" and any(np.any(abs(end) > _WIDEST_SPAN) for end in given.values()):
+            self.scores.noisy.add(site_of(name))
             return like
-        if not isinstance(like, np.ndarray):
-            return type(like)(quantile(self._scores(site, 1)[0], **given))
-        like[...] = quantile(self._scores(site, like.size).reshape(like.shape), **given)
+        z = self._take(name, np.size(like))
+        with np.errstate(all="ignore"):
+            if not isinstance(like, np.ndarray):
+                return type(like)(np.ravel(quantile(z[0], **given))[0])
+            like[...] = quantile(z.reshape(like.shape), **given)
         if name == "random" and like.dtype == np.float32:  # which would round up to 1
             np.minimum(like, 1 - np.finfo(np.float32).epsneg, out=like)
         return like
@@ -126,20 +162,16 @@ def _steered(name: str, quantile: Callable[..., Any]) -> Callable[..., Any]:
     return method
 
 
-def _is_too_wide(bounds: dict[str, Any]) -> bool:
-    ends = (bounds.get(name) for name in ("low", "high"))
-    return any(np.any(np.abs(np.asarray(e, float)) > _WIDEST_SPAN) for e in ends if e is not None)
-
-
 def _noisy(name: str) -> Callable[..., Any]:
     def method(self: StandIn, *arguments: Any, **options: Any) -> Any:
-        self.noisy.add(_site(name))
+        self.scores.noisy.add(site_of(name))
         return getattr(_NUMPY, name)(self, *arguments, **options)
 
     return method
 
 
-for _name in vars(_NUMPY).keys() - vars(StandIn).keys() - set(_INDIRECT):
+# `multivariate_normal` makes its draws through `standard_normal`.
+for _name in vars(_NUMPY).keys() - vars(StandIn).keys() - {"multivariate_normal"}:
     if not _name.startswith("_"):
         _quantile = getattr(_quantiles, _name, None)
         setattr(StandIn, _name, _steered(_name, _quantile) if _quantile else _noisy(_name))

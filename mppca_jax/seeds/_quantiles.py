@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 from scipy.special import log_ndtr, ndtr
 
-_BELOW_ONE = 1 - 2.0**-53
+_BELOW_ONE, _WIDE, _LARGEST_COUNT = 1 - 2.0**-53, 1e6, 2.0**63 - 1024
 
 
 def _by_tail(z: Any, lower: Callable[[Any], Any], upper: Callable[[Any], Any]) -> Any:
@@ -21,16 +21,22 @@ def _by_tail(z: Any, lower: Callable[[Any], Any], upper: Callable[[Any], Any]) -
     return np.where(z > 0, upper(tail), lower(tail))
 
 
-def _discrete(name: str, z: Any, *parameters: Any) -> Any:
+def _discrete(name: str, z: Any, moments: tuple[Any, Any, Any], *parameters: Any) -> Any:
+    """`moments` are the mean, the variance and the third cumulant over the variance."""
     from scipy import stats
 
-    family = getattr(stats, name)
+    family, (mean, variance, skew) = getattr(stats, name), moments
+    # SciPy fails for a wide one, where the Cornish-Fisher expansion is exact to a fraction of 1.
+    wide = (variance > _WIDE * np.maximum(skew**2, 1)) | (variance == 0)
+    near = np.round(mean + np.sqrt(variance) * z + (variance > 0) * skew * (z**2 - 1) / 6)
+    parameters = tuple(np.where(wide, 1, parameter) for parameter in parameters)
     # SciPy's upper tails end at the rounding of 1.
-    return _by_tail(
+    exact = _by_tail(
         z,
         lambda p: family.ppf(p, *parameters),
         lambda q: family.isf(np.maximum(q, 1e-15), *parameters),
     )
+    return np.where(wide, near, exact)
 
 
 def random(z: Any) -> Any:
@@ -42,9 +48,9 @@ def uniform(z: Any, low: Any = 0.0, high: Any = 1.0) -> Any:
 
 
 def integers(z: Any, low: Any, high: Any = None, endpoint: bool = False) -> Any:
-    low, high = (0, low) if high is None else (low, high)
-    span = np.asarray(high, float) - low + endpoint
-    return low + np.minimum(np.floor(span * random(z)), span - 1).astype(np.int64)
+    low, high = map(np.trunc, (0, low) if high is None else (low, high))
+    span = high - low + endpoint
+    return (low + np.minimum(np.floor(span * random(z)), span - 1)).astype(np.int64)
 
 
 def standard_normal(z: Any) -> Any:
@@ -68,7 +74,7 @@ def exponential(z: Any, scale: Any = 1.0) -> Any:
 
 
 def weibull(z: Any, a: Any) -> Any:
-    return standard_exponential(z) ** (1 / a)
+    return np.where(a == 0, 0, standard_exponential(z) ** (1 / a))
 
 
 def rayleigh(z: Any, scale: Any = 1.0) -> Any:
@@ -132,17 +138,18 @@ def standard_cauchy(z: Any) -> Any:
 
 
 def geometric(z: Any, p: Any) -> Any:
-    with np.errstate(divide="ignore"):
-        return np.maximum(np.ceil(log_ndtr(-z) / np.log1p(-p)), 1)
+    return np.clip(np.ceil(log_ndtr(-z) / np.log1p(-p)), 1, _LARGEST_COUNT)
 
 
 def poisson(z: Any, lam: Any = 1.0) -> Any:
-    return _discrete("poisson", z, lam)
+    return _discrete("poisson", z, (lam, lam, 1), lam)
 
 
 def binomial(z: Any, n: Any, p: Any) -> Any:
-    return _discrete("binom", z, n, p)
+    return _discrete(
+        "binom", z, (np.trunc(n) * p, np.trunc(n) * p * (1 - p), 1 - 2 * p), np.trunc(n), p
+    )
 
 
 def negative_binomial(z: Any, n: Any, p: Any) -> Any:
-    return _discrete("nbinom", z, n, p)
+    return _discrete("nbinom", z, (n * (1 - p) / p, n * (1 - p) / p**2, (2 - p) / p), n, p)

@@ -38,8 +38,8 @@ from ..proposals import GMM, MPPCA, Model, UserProposal, known_class
 from . import _archive, _stored_run, _version_1, _version_4
 
 _FORMAT = "mppca_jax"
-_VERSION = 7
-# The fields that came with versions 3 to 7, as an older file has them.
+_VERSION = 8
+# The fields that came with versions 3 to 8, as an older file has them.
 _ADDED = {
     "Result": {
         "_predicted": None,
@@ -47,6 +47,7 @@ _ADDED = {
         "detection_limit": np.ones((), np.float32),
         "_path_margins": None,
     },
+    "Inputs": {"_counts": None, "_measured": ()},
     "Failures": {"least": None, "first_failed": None},
     "Outcome": {"predicted": None, "detection_limit": 1.0},
     "Job": {"open_ended": False, "by_default": False, "margin_layout": ()},

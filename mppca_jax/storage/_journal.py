@@ -13,7 +13,7 @@ from typing import BinaryIO
 
 import numpy as np
 
-from .._files import sync_folder
+from .._files import naming, sync_folder
 from ..evaluation import Finished
 
 # A line is safe from a killed process at once, and from a power cut within this many seconds.
@@ -44,8 +44,8 @@ class Journal:
         line = json.dumps(
             [batch, finished.rows.tolist(), margins, finished.error, num_retries]
         ).encode()
-        self._file.write(b"\n%08x%s" % (zlib.crc32(line), line))
-        self._file.flush()
+        with naming(self._file.name):
+            self._file.write(b"\n%08x%s" % (zlib.crc32(line), line))
         with self._lock:
             if self._timer is None:  # the next call may be hours away
                 self._timer = threading.Timer(_SYNC_SECONDS, self.sync)
@@ -83,7 +83,7 @@ def journal_of(checkpoint: Path) -> Iterator[Journal]:
         raise busy
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        with path.open("a+b") as file:
+        with path.open("a+b", buffering=0) as file:
             if not _lock(file, path):
                 raise busy
             sync_folder(path.parent)

@@ -1,5 +1,6 @@
 """The one walker of jaxprs, under keyed simulators, unfolding, snapshots and rollouts."""
 
+from ._digest import Digest, as_of, digest_of
 from ._jaxprs import (
     NATIVE_PRIMITIVE,
     bare,
@@ -19,9 +20,12 @@ from ._jaxprs import (
 
 __all__ = [
     "NATIVE_PRIMITIVE",
+    "Digest",
+    "as_of",
     "bare",
     "bound",
     "called",
+    "digest_of",
     "is_key",
     "library_name",
     "live_equations",

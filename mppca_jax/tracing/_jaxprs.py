@@ -126,11 +126,13 @@ def makers_of(program: Any) -> dict[Any, Any]:
     return {variable: eqn for eqn in bare(program).eqns for variable in eqn.outvars}
 
 
-def live_equations(program: Any) -> list[Any]:
-    """The equations that the results depend on, last first."""
+def live_equations(
+    program: Any, operands: Callable[[Any], list[Any]] = lambda eqn: eqn.invars
+) -> list[Any]:
+    """The equations that the results depend on or that have effects, last first."""
     needed, live = set(map(id, bare(program).outvars)), []
     for eqn in reversed(bare(program).eqns):
-        if not needed.isdisjoint(map(id, eqn.outvars)):
+        if eqn.effects or not needed.isdisjoint(map(id, eqn.outvars)):
             live.append(eqn)
-            needed.update(map(id, eqn.invars))
+            needed.update(map(id, operands(eqn)))
     return live

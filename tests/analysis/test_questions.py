@@ -325,3 +325,26 @@ def test_parameters_keep_to_their_bounds_and_form(share, low, width):
 def test_bad_bounds(bounds):
     with pytest.raises(ValueError, match="pairs"):
         analysis.design(sum, min, 2, bounds, target=0.1, key=KEY, max_evaluations=500)
+
+
+def test_shortfall_of_a_very_heavy_tail_is_not_ok(key):
+    inputs = mj.Inputs([stats.pareto(1.1), stats.norm()])
+    result = mj.estimate(lambda x: 1e3 - x[0], inputs, key=key, max_evaluations=24_000)
+    with pytest.warns(mj.UnreliableEstimateWarning, match="HEAVY_TAILS"):
+        assert not mj.analysis.shortfall(result).ok
+
+
+def test_design_with_a_parameter_that_the_cost_rounds(key):
+    def cost(p, x):
+        return jnp.round(4 * p) / 4 - x[0]
+
+    options = {"target": 1e-5, "key": key, "max_evaluations": 600}
+    best = quietly(mj.analysis.design, lambda p: p, cost, 2, (2, 6), **options)
+    assert best.ok and round(4 * best.parameters) in (18, 19)
+
+
+def test_a_likelihood_of_nan_is_named(key):
+    with pytest.raises(ValueError, match="log_likelihood is NaN"):
+        mj.analysis.given(
+            lambda x: 3 - x[0], 2, lambda x: jnp.log(x[1]), key=key, max_evaluations=20_000
+        )

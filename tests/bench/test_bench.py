@@ -2,7 +2,9 @@ import json
 import os
 import shutil
 import subprocess
+import sys
 import time
+import types
 
 import numpy as np
 import pytest
@@ -31,7 +33,7 @@ blackbox = {}
 constants = {{ limit = 3 }}
 inputs.load = {{ distribution = "Gumbel_R", loc = 1, scale = 2 }}
 [[methods]]
-name = "MC"
+name = "Monte Carlo"
 """
 
 
@@ -143,7 +145,7 @@ def test_configs_as_people_save_them(tmp_path, encoding):
         ("dim = 4", 'variant = "text"', ["'variant' does not apply"]),
         ("trials = 4", "trials = 2.5", ["trials", "2.5"]),
         ('"monte-carlo"', '"monte-carlo"\nrank = 2', ["methods[0]", "'rank'", "'num_samples'"]),
-        ('"monte-carlo"', '"ce"\nnum_samples = 1e5', ["methods[0]", "too small"]),
+        ('"monte-carlo"', '"cross-entropy"\nnum_samples = 1e5', ["methods[0]", "too small"]),
         ('name = "branches"', 'cost = "math:sqrtt"', ["'sqrt'"]),
         ('name = "branches"', 'cost = "no_such_module:f"', ["no_such_module"]),
         ("= 4", "4", ["line 1"]),
@@ -239,3 +241,15 @@ def test_processes_share_out_the_trials_of_a_black_box(bench, tmp_path):
     )
     bench(OWN.format("false"), "--trials", 3)
     assert first_case(tmp_path)["trials"]["probability"] == shared
+
+
+@pytest.mark.parametrize("blackbox", ["true", "false"])
+def test_trials_of_an_edited_cost_are_not_used_again(blackbox, tmp_path, monkeypatch):
+    def identity(limit):
+        exec(f"def margin(x): return {limit} - x[0]", vars(module := types.ModuleType("own")))
+        monkeypatch.setitem(sys.modules, "own", module)
+        return _cases.build(_config.read(tmp_path / "c.toml"), tmp_path)[0].identity
+
+    text = f"[[problems]]\ncost = 'own:margin'\ndim = 2\nblackbox = {blackbox}"
+    (tmp_path / "c.toml").write_text(text)
+    assert identity(3) == identity(3) != identity(2)

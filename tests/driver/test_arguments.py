@@ -1,3 +1,4 @@
+import functools
 import math
 
 import jax
@@ -5,8 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given, strategies as st
+from scipy import stats
 
 import mppca_jax as mj
+from mppca_jax.bench import _config
 from mppca_jax.driver._job import make_job
 from mppca_jax.inputs._inputs import as_inputs
 from tests.helpers import Plane
@@ -105,3 +108,17 @@ def test_batches_leave_little_of_a_budget(budget, dim, multiple):
     size, cap = mj.CrossEntropy().schedule(dim, budget, multiple)
     assert cap == budget and size % multiple == 0
     assert budget < 1000 or budget // size >= 14
+
+
+def test_input_past_a_limit_is_refused_at_once(tmp_path):
+    nested = functools.reduce(lambda inner, _: [inner], range(5000), 1.0)
+    nested_dict = functools.reduce(lambda inner, _: {"a": inner}, range(5000), 1.0)
+    for entry in (stats.norm(np.zeros(10**7)), nested, nested_dict):
+        with pytest.raises((TypeError, ValueError), match="Input 'a'"):
+            mj.Inputs({"a": entry})
+    with pytest.raises(ValueError, match="limit of 1,000,000"):
+        mj.process(abs, abs, abs, 1e8)
+    for text in ("seed = " + "[" * 5000 + "]" * 5000, "seed" + ".a" * 5000 + " = 1"):
+        (tmp_path / "c.toml").write_text(text)
+        with pytest.raises(_config.ConfigError, match=r"nested|seed"):
+            _config.read(tmp_path / "c.toml")

@@ -6,7 +6,16 @@ import pytest
 
 import mppca_jax as mj
 from mppca_jax.problems import F16GCAS, Branches, Oscillator
-from tests.helpers import approx, equations, finish, start_python, two_processes, unequal_branches
+from tests.helpers import (
+    approx,
+    assert_holds,
+    equations,
+    finish,
+    start_python,
+    two_processes,
+    unequal_branches,
+)
+from tests.processes import walks
 
 
 def report(process):
@@ -46,15 +55,14 @@ def test_two_processes_agree_with_one():
         (Oscillator(100), mj.CrossEntropy(proposal="gmm")),
         (Oscillator(100), mj.CrossEntropy(guarded=False)),
         (Branches(40), mj.SubsetSimulation()),
+        (walks.QUEUE, mj.Splitting()),
     ],
-    ids=["f16", "sis", "gmm", "plain", "subset"],
+    ids=["f16", "sis", "gmm", "plain", "subset", "splitting"],
 )
 @pytest.mark.slow
-def test_lowers_for_cuda_with_full_precision_and_no_callback(monkeypatch, key, problem, method):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    run = jax.jit(
-        lambda key: jax.tree.leaves(mj.estimate(problem, problem.dim, key=key, method=method))
-    )
+def test_lowers_for_cuda_with_no_tf32_callback_or_race(as_on_a_gpu, key, problem, method):
+    options = {"method": method, "max_evaluations": 10**6}
+    run = jax.jit(lambda key: jax.tree.leaves(mj.estimate(problem, key=key, **options)))
     text = jax.export.export(run, platforms=["cuda"])(key).mlir_module()
     assert not [
         target for target in re.findall(r"custom_call @(\w+)", text) if "callback" in target
@@ -65,3 +73,22 @@ def test_lowers_for_cuda_with_full_precision_and_no_callback(monkeypatch, key, p
         assert "callback" not in equation.primitive.name
         if equation.primitive.name == "dot_general":
             assert equation.params["precision"] == (jax.lax.Precision.HIGHEST,) * 2
+        if equation.primitive.name == "scatter-add" and not equation.params["unique_indices"]:
+            assert equation.outvars[0].aval.dtype.kind != "f"  # its rounding would vary
+
+
+@pytest.mark.slow
+def test_splitting_is_right_on_the_path_of_a_gpu(as_on_a_gpu):
+    assert_holds(mj.estimate(walks.QUEUE, **walks.OPTIONS), walks.TRUTH)
+
+
+def test_keyed_needs_no_cpu_backend(monkeypatch):
+    def simulate(key):
+        return jax.lax.map(jax.random.normal, jax.random.split(key, 40_000)).sum()
+
+    def refuse(*_, **__):
+        raise RuntimeError("A callback needs a CPU backend.")
+
+    for name in ("pure_callback", "debug.callback", "experimental.io_callback"):
+        monkeypatch.setattr(f"jax.{name}", refuse)
+    assert mj.keyed(simulate).dim == 40_000

@@ -11,7 +11,7 @@ from scipy.stats import norm
 import mppca_jax as mj
 from benchmarks.accuracy import misleading
 from mppca_jax.problems import Branches, Scalar
-from tests.helpers import Counted, Plane, approx, assert_holds, equations, quietly
+from tests.helpers import Counted, Plane, approx, assert_holds, compiled_names, equations, quietly
 
 BRANCHES = Scalar(Branches(40))
 PAPER = {"num_samples": 10_000, "num_components": 8, "final_samples": 10_000}
@@ -106,17 +106,17 @@ def test_target_that_the_budget_cannot_reach(key):
 
 
 def test_new_parameter_values_do_not_recompile(key):
-    traces = []
-
-    class Traced(Plane):
+    class Own(Plane):
         def __call__(self, u):
-            traces.append(1)
-            return super().__call__(u)
+            return 1.25 * super().__call__(u)
 
     run = functools.partial(mj.estimate, inputs=1, key=key, method=mj.MonteCarlo())
-    first, count = run(Traced(1.0)), len(traces)
-    assert run(Traced(2.0)).probability < first.probability
-    assert len(traces) == count
+    with compiled_names() as at_first:
+        first = run(Own(1.0))
+    with compiled_names() as later:
+        second = run(Own(2.0))
+    assert second.probability < first.probability
+    assert at_first and not later
 
 
 def test_changed_globals_and_attributes_are_seen(key):
@@ -183,7 +183,10 @@ def test_program_does_not_grow_with_the_budget_or_the_cap(key):
         )(key)
         return len(list(equations(jaxpr.jaxpr)))
 
-    assert size(100_000, 20) == size(100_000_000, 200)
+    # A large budget has one more step, for its final batches, and its loops are nested deeper.
+    largest = size(100_000_000, 200)
+    assert largest < 1.05 * size(1_000_000, 20)
+    assert largest < 1.2 * size(100_000, 20)
 
 
 OPTIONS = {

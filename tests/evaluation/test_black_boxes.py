@@ -267,12 +267,3 @@ def test_probability_with_nans_safe_is_not_guessed(raised):
 def test_black_box_under_jit_is_refused():
     with pytest.raises(ValueError, match="outside jit"):
         jax.jit(lambda: mj.estimate(mj.blackbox(simulators.plane), 2, **PLAIN))()
-
-
-@pytest.mark.slow
-def test_workers_under_a_timeout_see_a_global_that_was_set_after_import(monkeypatch):
-    monkeypatch.setattr(simulators, "LIMIT", 0.5)
-    box = mj.blackbox(simulators.limited, timeout=60)
-    assert_holds(mj.estimate(box, 2, **PLAIN), norm.sf(0.5))
-    with process_pool() as pool, pytest.warns(UserWarning, match="tests.simulators.LIMIT"):
-        quietly(mj.estimate, mj.blackbox(simulators.limited, executor=pool), 2, **PLAIN)

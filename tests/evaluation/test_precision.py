@@ -145,3 +145,26 @@ def test_rare_class_is_found_in_any_order(order):
     marginals = {"kind": stats.rv_discrete(values=([0, 1, 2], chances)), "load": NORMAL}
     box = mj.blackbox(lambda x: capacities[x["kind"]] - x["load"], batched=True)
     assert_holds(run(box, marginals), 1.588e-5)
+
+
+@pytest.mark.parametrize("shift", [0, 1e-3])
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["eager", "jit"])
+def test_a_margin_that_rounding_cuts_into_steps_is_flagged(shift, wrap):
+    def cost(x):
+        return (101325.0 + 2e-2) - (101325.0 + 1e-2 * x[0]) + shift
+
+    result = wrap(lambda: run(cost, 2, method=mj.MonteCarlo()))()
+    assert result.status == mj.Status.ROUNDING and "coarse steps" in result.message
+    assert wrap(lambda: run(lambda x: jnp.floor(3 - x[0]), 2, method=mj.MonteCarlo()))().ok
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, lambda f: mj.blackbox(f, batched=True)])
+def test_an_answer_that_rests_on_an_extreme_measurement_is_flagged(wrap):
+    data = np.random.default_rng(0).normal(30, 2, 30)
+
+    def given(load):
+        return run(wrap(lambda x: x["R"] - x["S"]), {"R": mj.inputs.measured(data), "S": load})
+
+    result = given(norm(data.min() - 1, 0.1))
+    assert result.status == mj.Status.BEYOND_THE_DATA and "It is R" in result.message
+    assert_holds(given(norm(0, 10)), norm.sf(data / 10).mean())

@@ -1,5 +1,7 @@
 """A run computes the cost as it is now, and keeps little of it afterwards."""
 
+import argparse
+import dataclasses
 import gc
 import random
 import sys
@@ -11,10 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 import psutil
 import pytest
+from scipy import sparse
 from scipy.stats import norm
 
 import mppca_jax as mj
-from tests.helpers import assert_holds
+from mppca_jax.evaluation import as_it_is_now
+from tests.helpers import assert_holds, compiled_names
 
 PLAIN = {"key": jax.random.key(0), "max_evaluations": 20_000, "method": mj.MonteCarlo()}
 SHIFT = 0.0
@@ -68,22 +72,76 @@ def test_changed_global_is_seen(cost, inputs, monkeypatch, key):
             assert 1 <= result.sample_failures(key, 1000).min() < 1.01
 
 
-def test_global_named_like_a_field_does_not_trace_a_module_again(monkeypatch):
-    traces = []
+@dataclasses.dataclass(slots=True)
+class Slotted:
+    limit: float
 
-    class Limited(eqx.Module):
-        limit: float
 
-        def __call__(self, u):
-            traces.append(1)
-            return self.limit - u[0]
+class InALoop(eqx.Module):
+    scale: float
 
-    counts = []
-    for limit in (1.0, 1.5):
-        monkeypatch.setitem(globals(), "limit", limit)
-        assert_holds(mj.estimate(Limited(limit), 1, **PLAIN), norm.sf(limit))
-        counts.append(len(traces))
-    assert counts[0] == counts[1]
+    def __call__(self, u):
+        return self.scale * jax.lax.scan(less_the_limit, 0 * u[0], u)[0]
+
+
+def less_the_limit(_, u):
+    return HELD.limit - u, None
+
+
+HELD = Slotted(0.0)
+
+
+@pytest.mark.parametrize("held", [argparse.Namespace(limit=0.0), Slotted(0.0)])
+@pytest.mark.parametrize("cost", [InALoop(1.0), lambda u: InALoop(1.0)(u)], ids=["module", "plain"])
+def test_a_setting_that_a_loop_reads_from_any_object_is_seen(held, cost, monkeypatch):
+    monkeypatch.setitem(globals(), "HELD", held)
+    for held.limit in (2.0, 1.0):
+        assert_holds(mj.estimate(cost, 1, **PLAIN), norm.sf(held.limit))
+
+
+def test_a_changed_function_or_sparse_matrix_is_seen():
+    setting = argparse.Namespace(reduce=jnp.min, matrix=sparse.eye_array(2, format="csr"))
+
+    def cost(u):
+        return setting.reduce(1 - setting.matrix.toarray().astype("f") @ u)
+
+    assert_holds(mj.estimate(cost, 2, **PLAIN), 1 - norm.cdf(1) ** 2)
+    setting.reduce = jnp.max
+    assert_holds(mj.estimate(cost, 2, **PLAIN), norm.sf(1) ** 2)
+    setting.matrix = 2 * setting.matrix
+    assert_holds(mj.estimate(cost, 2, **PLAIN), norm.sf(0.5) ** 2)
+
+
+def test_a_callback_made_while_tracing_sees_a_changed_value():
+    def cost(u):
+        limit = setting["limit"]
+        return jax.pure_callback(lambda u: limit - u, u[0], u[0], vmap_method="expand_dims")
+
+    for setting in ({"limit": 2}, {"limit": 1}):
+        assert_holds(mj.estimate(cost, 1, **PLAIN), norm.sf(setting["limit"]))
+
+
+def test_a_mended_rule_for_the_derivative_is_seen():
+    def with_slope(slope):
+        cost = jax.custom_jvp(lambda u: 1 - u[0])
+        cost.defjvp(lambda x, dx: (cost(*x), slope * dx[0][0]))
+        return as_it_is_now(cost, mj.Inputs.from_transform(None, 1)).code
+
+    assert with_slope(-1.0) == with_slope(-1.0) != with_slope(2.0)
+
+
+def test_what_traces_the_same_is_compiled_once_and_never_from_a_stale_function():
+    def checked(limit):
+        return lambda u: eqx.error_if(limit() - jax.nn.relu(u[0]), u[0] > 99, "far")
+
+    limits = [1.0]
+    mj.estimate(checked(lambda: limits[0]), 1, **PLAIN)
+    limits[0] = 3.0
+    with compiled_names() as names:
+        mj.estimate(checked(lambda: 1.0), 1, **PLAIN)
+    assert not names
+    other_size = PLAIN | {"method": mj.MonteCarlo(num_samples=1000)}
+    assert_holds(mj.estimate(checked(lambda: 1.0), 1, **other_size), norm.sf(1))
 
 
 RNG = np.random.default_rng(0)

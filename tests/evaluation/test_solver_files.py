@@ -70,13 +70,13 @@ def checked(text, marginal):
     return for_inputs(mj.external(["echo", text], [], printed), mj.Inputs({"a": marginal}))
 
 
-def test_a_format_that_changes_the_value_is_reported():
+def test_a_format_that_changes_the_value_is_refused():
     with pytest.raises(ValueError, match="overflows its width"):
         checked("{{a:8.3f}}{{a:8.1f}}", stats.norm(9000, 400))
     with pytest.raises(ValueError, match=r"rounds .*e-08 to 0"):
         checked("{{a:12.6f}}", stats.norm(8e-8, 1e-8))
-    with pytest.warns(UserWarning, match="of that input's spread"):
-        checked("{{a:.1f}}", stats.norm(1, 0.1))
+    with pytest.raises(ValueError, match="of that input's spread"):
+        checked("{{a:.1e}}", stats.norm(2.1e11, 5e9))
     with pytest.raises(WidthError):
         Template("t", "{{a:8.3f}}1").filled({"a": 10_000.0})
     assert checked("{{a:8.3f}}", stats.norm(10, 2))({"a": np.float64(12.3456)}) == 12.346
@@ -122,3 +122,67 @@ def test_a_timeout_ends_a_child_whose_parent_has_exited(tmp_path):
     while is_alive(pid) and time.monotonic() < deadline:
         time.sleep(0.01)
     assert not is_alive(pid)
+
+
+@pytest.mark.parametrize(
+    ("text", "marginal", "written"),
+    [
+        ("{{a}}", mj.inputs.measured([50.0, 60.0]), {"50.0", "60.0"}),
+        ("{{a}}", stats.rv_discrete(values=([50.0, 60.0], [0.5, 0.5])), {"50.0", "60.0"}),
+        ("{{a}}", stats.randint(50, 52), {"50", "51"}),
+        ("{{a}}", mj.inputs.measured([1e-5, 1e16]), {"1.0e-05", "1.0e+16"}),
+        ("{{a:5g}}|", mj.inputs.measured([50.0, 6000.0]), {" 50.0|", "6000.|"}),
+    ],
+)
+def test_a_real_is_written_with_its_point(text, marginal, written):
+    def read(folder, sample):
+        return seen.add((folder / "output.log").read_text().strip("\n")) or 1.0
+
+    seen = set()
+    quietly(mj.estimate, mj.external(["echo", text], [], read), mj.Inputs({"a": marginal}), **FEW)
+    assert seen == written
+
+
+@pytest.mark.parametrize(
+    ("law", "written"),
+    [
+        (lambda n: stats.randint(n, n + 2), {"50", "51"}),
+        (lambda n: stats.rv_discrete(values=([50.5, 51.0], [0.5, 0.5]))(), {"50.5", "51.0"}),
+    ],
+)
+def test_a_conditional_input_is_written_as_its_law_has_it(law, written):
+    def read(folder, sample):
+        return seen.add((folder / "output.log").read_text().strip("\n")) or 1.0
+
+    seen, inputs = set(), mj.Inputs({"n": 50, "a": mj.inputs.conditional(law)})
+    quietly(mj.estimate, mj.external(["echo", "{{a}}"], [], read), inputs, **FEW)
+    assert seen == written
+
+
+def test_a_template_is_read_when_the_estimate_begins(tmp_path):
+    path = script(tmp_path / "run.sh", "echo {{load}}")
+    box = mj.external([path], [path], lambda *given: 10 - printed(*given))
+    assert quietly(mj.estimate, box, LOAD, **FEW).probability > 0
+    script(path, "echo -{{load}}")
+    assert quietly(mj.estimate, box, LOAD, **FEW).probability == 0
+
+
+@pytest.mark.parametrize("writes_below", [0, 10, 99])
+def test_output_from_a_run_by_hand_is_never_taken_for_a_result(writes_below, tmp_path):
+    awk = "awk 'BEGIN { if ({{load}} < %d) print {{load}} > \"stress\" }'"
+    script(tmp_path / "model" / "run", "echo busy > solver.log; " + awk % writes_below)
+    for name, text in {"stress": "1", "limit": "9", "solver.log": "old"}.items():
+        (tmp_path / "model" / name).write_text(text)
+
+    def read(folder, sample):
+        return float((folder / "limit").read_text()) - float((folder / "stress").read_text())
+
+    box = mj.external(["./run"], "model", read, retries=0)
+    if not writes_below:
+        with pytest.raises(TypeError, match="did not write limit or stress"):
+            mj.estimate(box, LOAD, **FEW)
+        return
+    result = quietly(mj.estimate, box, LOAD, **FEW)
+    expected = mj.blackbox(lambda x: 9 - x["load"] if x["load"] < writes_below else np.nan)
+    expected = quietly(mj.estimate, expected, LOAD, **FEW)
+    assert (result.probability, result.num_nan) == (expected.probability, expected.num_nan)

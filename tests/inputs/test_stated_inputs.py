@@ -333,3 +333,10 @@ def test_config_states_inputs_by_moments(tmp_path):
     for keys in ("std=1", "mean=1, std=1, loc=2", "mean=1", "mean=true, std=1"):
         with pytest.raises(_config.ConfigError, match=r"inputs\.a"):
             inputs_of(f'{{distribution="normal", {keys}}}')
+
+
+def test_a_search_claims_nothing_of_the_noise_behind_a_seed(key):
+    box = mj.blackbox(lambda x: 4 - x["u"], batched=True)
+    inputs = mj.Inputs({"u": stats.norm(), "seed": seed()})
+    result = mj.estimate(box, inputs, key=key, max_evaluations=24_000)
+    assert result.detection_limit > 1 / result.num_evaluations

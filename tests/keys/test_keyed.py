@@ -1,5 +1,6 @@
 """A keyed simulator is held against the same simulator, untouched."""
 
+import functools
 import inspect
 import runpy
 
@@ -385,3 +386,70 @@ def test_an_rbg_key_serves_the_simulator_and_the_run():
         cost = mj.keyed(lambda key: 2 - random.normal(random.split(key)[1]))
         options = {"method": mj.MonteCarlo(), "max_evaluations": COUNT}
         assert_holds(mj.estimate(cost, 1, key=random.key(0), **options), stats.norm.sf(2))
+
+
+def test_a_draw_that_passes_through_a_reference_is_steered():
+    def simulate(key):
+        first, rest = random.split(key)
+        total = jax.new_ref(random.normal(first))
+
+        def add(_, key):
+            total[...] += random.normal(key)
+            return None, None
+
+        lax.scan(add, None, random.split(rest))
+        return 9 - total[...]
+
+    cost = mj.keyed(simulate)
+    assert not cost.noise and jax.vmap(cost)(jnp.array([[1.0, 2, 3]])) == 3
+
+
+def test_under_a_mesh_that_was_set():
+    with jax.set_mesh(jax.make_mesh((1,), ("own",))):
+        cost = mj.keyed(lambda key: 2 - random.normal(key))
+        result = mj.estimate(cost, key=random.key(0), method=mj.MonteCarlo())
+    assert_holds(result, stats.norm.sf(2))
+
+
+def test_a_rare_choice_lies_in_a_tail():
+    cost = mj.keyed(lambda key: random.choice(key, 3, p=jnp.array([0.6, 2e-5, 0.39998])))
+    assert 1 in [cost(jnp.array([z])) for z in (-4.2, 4.2)]
+    chances = jnp.array([0.5, 0.03, 0.4, 0.07])
+    assert_same_distribution(mj.keyed(as_vector(lambda k: random.choice(k, 4, (2,), p=chances))))
+
+
+def test_an_edit_of_how_keys_are_made_is_refused():
+    salts = [1]
+    cost = mj.keyed(lambda key: random.normal(random.fold_in(key, salts[0])))
+    salts[0] = 2
+    with pytest.raises(ValueError, match=r"call mj\.keyed on it again"):
+        mj.estimate(cost, key=random.key(0))
+
+
+def test_a_rare_probability_is_not_ok_while_a_draw_stays_noise():
+    def simulate(key):
+        own = random.key(random.bits(key))
+        return jnp.where(random.uniform(own) < 3e-5, -1, 4.5 - random.normal(random.split(key)[0]))
+
+    with pytest.warns(UserWarning, match="stay noise"):
+        cost = mj.keyed(simulate)
+    with pytest.warns(mj.UnreliableEstimateWarning, match="UNSTEERED_NOISE"):
+        mj.estimate(cost, key=random.key(0), max_evaluations=3000)
+
+
+@pytest.mark.skipif(jax.__version_info__ < (0, 12, 2), reason="these came with JAX 0.12.2")
+@pytest.mark.parametrize("legacy", [True, False])
+@pytest.mark.parametrize("mode", ["low", "high", "highest"])
+def test_newer_modes_of_sampling_keep_their_law(mode, legacy, request):
+    def simulate(key):
+        a, b, c, d = random.split(key, 4)
+        drawn = random.normal(a), random.truncated_normal(b, -0.5, 2), random.uniform(c)
+        return *drawn, random.gumbel(d, mode=mode)
+
+    for name, value in {
+        "jax_legacy_random_uniform": legacy,
+        "jax_random_normal_mode": mode,
+    }.items():
+        request.addfinalizer(functools.partial(jax.config.update, name, jax.config.values[name]))
+        jax.config.update(name, value)
+    assert_same_distribution(mj.keyed(as_vector(simulate)))

@@ -40,14 +40,13 @@ def test_a_user_can_write_a_method(key):
     )
 
 
-@pytest.mark.slow
-def test_subclass_with_its_own_update_is_called(key):
+def test_an_update_that_would_never_be_called_is_refused():
     class Shifted(mj.CrossEntropy):
         def update(self, plan, state, x, margins, key):
             return super().update(plan, state, x, margins - 1, key)
 
-    result = mj.estimate(lambda u: 4 - u[0], 2, key=key, method=Shifted(explore=False))
-    assert_holds(result, norm.sf(3))
+    with pytest.raises(TypeError, match="update would never be called"):
+        Shifted()
 
 
 class InTurns(mj.Method):

@@ -55,7 +55,7 @@ def test_any_score_leaves_a_pass_unbiased(key):
     particle = processes.shapes_of(process).particle
     sizes = processes.sizes_for(particle, STEPS, mj.Splitting(32), (2000, None), 0, 8)
     sizes = dataclasses.replace(sizes, num_starts=64)
-    passes = processes.TracedPasses(mj.evaluation.Snapshot(process, None), sizes, None)
+    passes = processes.TracedPasses(mj.estimator.process_as_it_is(process), sizes, None)
 
     def one(key):
         state = processes.first_state(sizes, particle, key)

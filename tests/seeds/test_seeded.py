@@ -1,9 +1,16 @@
+import random
+import zlib
+
 import numpy as np
+import pandas as pd
 import pytest
+from hypothesis import given, settings, strategies as st
 from scipy import stats
 
 import mppca_jax as mj
-from tests.helpers import approx, assert_holds
+from mppca_jax.seeds._generator import StandIn
+from mppca_jax.seeds._scores import Scores
+from tests.helpers import approx, assert_holds, finish, quietly, start_python
 
 LAWS = [
     ("random", (), stats.uniform()),
@@ -36,12 +43,17 @@ LAWS = [
 SCORES = np.array([-6, -2.2, -0.3, 0.4, 1.7, 6])
 
 
+def replayed(simulate, scores):
+    cost = mj.seeded(simulate)
+    return cost.replay(np.pad(scores, (0, cost.dim - len(scores))))
+
+
 @pytest.mark.parametrize("name, parameters, law", LAWS, ids=[name for name, *_ in LAWS])
 def test_a_draw_is_the_quantile_of_numpys_own_law(name, parameters, law):
     def simulate(rng):
         return getattr(rng, name)(*parameters), getattr(rng, name)(*parameters, size=5)
 
-    one, many = mj.seeded(simulate).replay(SCORES)
+    one, many = replayed(simulate, SCORES)
     expected = np.where(SCORES > 0, law.isf(stats.norm.sf(SCORES)), law.ppf(stats.norm.cdf(SCORES)))
     np.testing.assert_allclose([one, *many], expected, rtol=1e-6)
     own = simulate(np.random.default_rng(0))
@@ -65,7 +77,7 @@ def test_choices_orders_and_scipy_are_steered():
 
     tail = stats.norm.sf(4)
     quantiles = (approx(law.isf(tail), rel=1e-6) for law in (stats.gamma(2), stats.weibull_min(2)))
-    assert mj.seeded(simulate).replay([3, 2, 1] + [4] * 6) == ("cba", "high", 6, 6, *quantiles, 9)
+    assert replayed(simulate, [3, 2, 1] + [4] * 6) == ("cba", "high", 6, 6, *quantiles, 9)
 
 
 def test_draws_beyond_the_inputs_keep_their_law_and_can_be_run_again():
@@ -106,8 +118,157 @@ def test_an_estimate_needs_no_inputs_and_names_the_lines(key):
 
 def test_bad_input():
     with pytest.raises(ValueError, match="draws nothing"):
-        mj.seeded(lambda rng: np.random.normal())
+        mj.seeded(lambda rng: 1.0)
     with pytest.raises(ValueError, match="scale < 0"):
         mj.seeded(lambda rng: rng.normal(0, -1))
-    with pytest.raises(ValueError, match=r"has 1 inputs"):
+    with pytest.raises(ValueError, match=r"has 9 inputs"):
         mj.seeded(lambda rng: rng.normal()).replay(np.zeros(3))
+
+
+SIZES = st.sampled_from([0, 1e-3, 0.5, 1, 2.5, 40, 1e11])
+CHANCES = st.sampled_from([0, 1e-9, 0.3, 1])
+WRAPS = st.sampled_from([float, np.float32, lambda a: [a, a], lambda a: pd.Series([a, a], [7, 3])])
+
+
+@settings(max_examples=300)
+@given(st.sampled_from(LAWS), st.tuples(SIZES, SIZES, SIZES), CHANCES, WRAPS)
+def test_every_method_has_numpys_law_for_any_arguments(law, sizes, chance, wrap):
+    name, usual, _ = law
+    values = [*sorted(sizes[: len(usual)])]
+    if name in ("geometric", "binomial", "negative_binomial"):
+        values[-1] = chance
+
+    def draw(rng):
+        return getattr(rng, name)(*map(wrap, values), size=(2000, 2)).ravel()
+
+    try:
+        with np.errstate(all="ignore"):
+            theirs = draw(np.random.default_rng(1))
+    except (TypeError, ValueError) as error:
+        with pytest.raises(type(error)):
+            draw(StandIn(Scores(np.zeros(0), {})))
+        return
+    ours = draw(StandIn(Scores(np.zeros(0), {})))
+    assert ours.dtype == theirs.dtype
+    # Values that underflow, or that round to a bound, may do so to either side.
+    ours, theirs = (np.clip(a, -1e15, 1e15).round(9) for a in (ours, theirs))
+    assert stats.ks_2samp(ours, theirs, method="asymp").pvalue > 1e-5
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda rng: rng.choice(5, 3, replace=False),
+        lambda rng: rng.choice(4, 2, replace=False, p=[0.1, 0.5, 0.01, 0.39]),
+        lambda rng: rng.choice([[1, 2, 3], [4, 5, 6]], p=[0.6, 0.02, 0.38], axis=1),
+        lambda rng: rng.choice(np.array([3.0, 4.0]), p=[0.2, 0.8]),
+        lambda rng: rng.choice(3, p=[0.5, 0.02, 0.48]),
+        lambda rng: rng.choice(5_000_000, 3, replace=False) // 10**6,
+        lambda rng: rng.shuffle(a := np.ma.array([1, 2, 3], mask=[0, 1, 0])) or a.filled(9),
+        lambda rng: rng.uniform(pd.Series([0, 5], [1, 2]), pd.Series([1, 6], [2, 1])).round(),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:you are shuffling")
+def test_choices_and_orders_have_numpys_law(draw):
+    generators = StandIn(Scores(np.zeros(0), {})), np.random.default_rng(0)
+    ours, theirs = ([repr(draw(rng)) for _ in range(1500)] for rng in generators)
+    table = pd.crosstab(np.repeat([0, 1], 1500), np.array(ours + theirs))
+    assert stats.chi2_contingency(table).pvalue > 1e-4
+
+
+def rare_branch(rng):
+    branch, coin = rng.choice(3, p=[0.6, 2e-5, 0.39998]), rng.random()
+    return -1 if branch == 1 and coin < 0.5 else 4.7 - rng.normal()
+
+
+def cold_standby(rng):
+    life = rng.exponential(200)
+    return life + rng.exponential(200) - 1 if life < 1 else life
+
+
+def two_designs(rng):
+    state, first = rng.bit_generator.state, 1.2 - rng.normal()
+    rng.bit_generator.state = state
+    return max(first, 3 - rng.normal(0, 2))
+
+
+def retries(rng):
+    count = 0
+    while rng.random() < 0.5:
+        count += 1
+    return 24.5 - count
+
+
+@pytest.mark.parametrize(
+    ("simulate", "truth"),
+    [
+        (rare_branch, 1e-5 + stats.norm.sf(4.7)),
+        (cold_standby, stats.gamma(2, scale=200).cdf(1)),
+        (two_designs, stats.norm.sf(1.5)),
+    ],
+)
+@pytest.mark.slow
+def test_rare_branches_rare_lines_and_shared_loads(simulate, truth, key):
+    assert_holds(mj.estimate(mj.seeded(simulate), key=key, max_evaluations=20_000), truth)
+
+
+def test_inputs_reach_a_rare_line_a_rare_branch_and_a_long_loop():
+    for simulate in (cold_standby, rare_branch, retries):
+        cost = mj.seeded(simulate)
+        ends = np.where(np.arange(cost.dim) == 0, [[-5], [5]], -5)
+        assert min(cost.replay(ends)) <= 0
+
+
+OWN = np.random.default_rng(0)
+
+
+@pytest.mark.parametrize("other", [np.random.random, random.random, lambda: OWN.random()])
+def test_a_draw_from_another_generator_is_refused_however_seldom_it_matters(other):
+    with pytest.raises(ValueError, match="draws from"):
+        mj.seeded(lambda rng: -1 if other() < 1e-9 else 5 - rng.normal())
+
+
+@pytest.mark.parametrize(
+    "part",
+    [
+        lambda rng: np.random.default_rng(rng.integers(2**32)).random() < 3e-5,
+        lambda rng: random.Random(int(rng.integers(1000))).random() < 3e-5,
+        lambda rng: np.random.Generator(rng.bit_generator).random() < 3e-5,
+        lambda rng: zlib.crc32(str(rng.random()).encode()) % 99,
+    ],
+)
+def test_a_part_that_cannot_be_steered_keeps_a_rare_probability_from_being_ok(part, key):
+    def given(limit):
+        with pytest.warns(UserWarning, match="stay noise"):
+            cost = mj.seeded(lambda rng: limit - rng.normal() - part(rng) / 99)
+        return quietly(mj.estimate, cost, key=key, max_evaluations=3000)
+
+    assert given(4.5).status == mj.Status.UNSTEERED_NOISE
+    assert given(1).ok
+
+
+def test_a_generator_with_a_fixed_seed_is_a_constant():
+    assert not mj.seeded(lambda rng: np.random.default_rng(3).random() - rng.normal()).noise
+
+
+PROGRAM = """
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
+
+def simulate(rng):
+    return 1 - rng.normal()
+
+if __name__ == "__main__":
+    import jax, mppca_jax as mj
+    options = {"key": jax.random.key(0), "max_evaluations": 192, "method": mj.MonteCarlo(96)}
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        cost = mj.seeded(simulate, executor=pool)
+        failures = mj.estimate(cost, **options).sample_failures(jax.random.key(0), 50)
+    assert max(cost.replay(failures)) <= 0
+"""
+
+
+@pytest.mark.slow
+def test_workers_that_know_the_script_by_another_path(tmp_path):
+    (tmp_path / "program.py").write_text(PROGRAM)
+    finish(start_python("./program.py", cwd=tmp_path))

@@ -52,6 +52,14 @@ def test_rollout_equals_vmap(step):
     )
 
 
+@pytest.mark.parametrize("step", STEPS.values(), ids=STEPS)
+def test_the_path_of_a_gpu_equals_vmap(step, as_on_a_gpu):
+    states, inputs = data(200)  # more than a CPU would take at once
+    assert not is_native(lambda *both: rollout(step, *both, substeps=2), states, inputs)
+    found, expected = rollout(step, states, inputs, substeps=2), plainly(step, states, inputs)
+    np.testing.assert_allclose(found, expected, rtol=2e-4, atol=2e-5)
+
+
 def is_native(function, *arguments):
     return "mppca_rollout" in jax.jit(function).lower(*arguments).as_text()
 

@@ -2,6 +2,8 @@
 
 import collections
 import dataclasses
+import errno
+import os
 import signal
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -106,7 +108,7 @@ def test_checkpoint_from_other_settings_is_refused(whole, path):
     for name, value in changes.items():
         with pytest.raises(ValueError, match=f"another {name}"):
             mj.estimate(Plane(2.5), 2, **options | {name: value})
-    with pytest.raises(ValueError, match="another cost"):
+    with pytest.raises(ValueError, match="another model"):
         mj.estimate(Plane(2.6), 2, **options)
     assert path.read_bytes() == before
     assert_same_answer(mj.estimate(Plane(2.5), 2, **options), whole)
@@ -124,16 +126,90 @@ class Beam:
 
 
 @pytest.mark.parametrize("wrap", [mj.blackbox, lambda cost: cost], ids=["black box", "jax"])
-def test_cost_that_no_description_tells_apart_is_refused(wrap, path):
+def test_another_method_or_attribute_is_refused(wrap, path):
     def run(cost):
         return quietly(mj.estimate, wrap(cost), 2, checkpoint=path, **PLAIN)
 
     first = run(Beam(2.0).stress)
     for other in (Beam(0.0).buckling, Beam(2.01).stress):
-        with pytest.raises(ValueError, match="stored samples now give other costs"):
+        with pytest.raises(ValueError, match="another model"):
             run(other)
     again = run(Beam(2.0).stress)
     assert (again.probability, again.num_retries) == (first.probability, 3)
+
+
+def edited(source, **names):
+    exec(source, scope := {"jnp": jnp, "np": np, "__name__": "edited", **names})
+    return scope["cost"]
+
+
+@pytest.mark.parametrize(
+    ("wrap", "before", "after"),
+    [
+        (lambda f: f, "3.5 - x[0]", "jnp.where(x[1] > 9, -1, 3.5 - x[0])"),
+        (mj.blackbox, "3.5 - x[0]", "-1 if x[1] > 9 else 3.5 - x[0]"),
+        (mj.blackbox, "LIMITS[0] - x[0] + RNG.normal()", "LIMITS[1] - x[0] + RNG.normal()"),
+    ],
+)
+def test_an_edit_that_no_stored_sample_shows_is_refused_unless_vouched_for(
+    wrap, before, after, path
+):
+    def run(margin, **options):
+        names = {"LIMITS": (1, 1.01), "RNG": np.random.default_rng()}
+        cost = wrap(edited(f"def cost(x): return {margin}", **names))
+        return quietly(mj.estimate, cost, 2, checkpoint=path, **PLAIN, **options).probability
+
+    first, stored = run(before), path.read_bytes()
+    with pytest.raises(ValueError, match=r"cost.* has changed.*assume_same_model=True"):
+        run(after)
+    assert path.read_bytes() == stored
+    assert (
+        first == run(f"{before}  # a comment") == run(after, assume_same_model=True) == run(after)
+    )
+
+
+@dataclasses.dataclass(slots=True)
+class Rare:
+    limit: int = 9
+
+
+@pytest.mark.parametrize("kind", ["attribute", "class", "set", "file", "helper"])
+def test_a_value_that_changes_only_a_rare_mode_is_refused(kind, path, tmp_path):
+    (data := tmp_path / "limit.txt").write_text("9")
+    rare, steel, limits = Rare(), type("Steel", (), {"limit": 9}), {9, "nine"}
+    helpers = [lambda: 9]
+
+    def cost(x):
+        bounds = rare.limit, steel.limit, 7 + len(limits), int(data.read_text()), helpers[0]()
+        return -1 if x[1] > min(bounds) else x[0]
+
+    mj.estimate(mj.blackbox(cost), 2, checkpoint=path, **PLAIN)
+    {
+        "attribute": lambda: setattr(rare, "limit", 8),
+        "class": lambda: setattr(steel, "limit", 8),
+        "set": lambda: limits.remove("nine"),
+        "file": lambda: data.write_text("8"),
+        "helper": lambda: helpers.insert(0, lambda: 8),
+    }[kind]()
+    with pytest.raises(ValueError, match="has changed"):
+        mj.estimate(mj.blackbox(cost), 2, checkpoint=path, **PLAIN)
+
+
+def test_a_change_that_only_stored_samples_show_is_refused(path, monkeypatch):
+    box = mj.blackbox(lambda x: float(os.environ.get("LIMIT", 0)) - x[0])
+    mj.estimate(box, 2, checkpoint=path, **PLAIN)
+    monkeypatch.setenv("LIMIT", "0.5")
+    with pytest.raises(ValueError, match="stored samples now give other costs"):
+        mj.estimate(box, 2, checkpoint=path, **PLAIN)
+
+
+def test_a_full_disk_is_named_with_the_file(path, monkeypatch):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match=r"No space.*run\.npz"):
+        mj.estimate(Plane(1.0), 2, checkpoint=path, **PLAIN)
 
 
 def test_noisy_cost_resumes(path):
@@ -168,12 +244,15 @@ def test_other_inputs_are_refused(change, path):
         return mj.estimate(box, mj.Inputs(marginals | changes), checkpoint=path, **PLAIN)
 
     assert run().probability == run().probability
-    with pytest.raises(ValueError, match="cost or inputs"):
+    with pytest.raises(ValueError, match=r"cost or inputs|among the inputs"):
         run(**change)
 
 
 class Licensed:
-    """Works for `left` more samples."""
+    """Works for `left` more samples. That is the state of a server, and no part of the model."""
+
+    def __reduce__(self):
+        return Licensed, ()
 
     def __init__(self, left, fault="raises"):
         self.left, self.fault, self.worked = left, fault, []

@@ -293,6 +293,17 @@ def test_version_7_result_keeps_when_and_how_badly_it_failed():
     np.testing.assert_array_equal(result.failures.first_failed[failed], margins[:, 0] > 0)
 
 
+def test_version_8_run_knows_which_input_is_measured():
+    """Of the strengths 3 to 32, against a standard normal load."""
+    run = mj.load(DATA / "v8_run.npz")
+    while not run.done:
+        batch = run.ask()
+        run.tell(batch["strength"] - batch["load"])
+    result = quietly(run.result)
+    assert result.status == mj.Status.BEYOND_THE_DATA
+    assert abs(result.probability - stats.norm.sf(range(3, 33)).mean()) < 4 * result.std_error
+
+
 def test_an_older_run_does_not_guess_when_it_failed():
     run = mj.load(DATA / "v4_run_MonteCarlo.npz")
     while not run.done:

@@ -3,13 +3,14 @@
 import dataclasses
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array
 
 from ... import _checks
 from ..._numerics import select
 from ...diagnostics import Status
-from ...proposals import GMM, MPPCA
+from ...proposals import BLOCK, GMM, MPPCA
 from .. import _fitting
 from .._protocol import (
     DESIGN_POINTS,
@@ -17,16 +18,13 @@ from .._protocol import (
     GRADIENT_PRICE,
     GRADIENTS,
     REGRESSION,
-    Batch,
     Outcome,
     Plan,
     Step,
-    is_written_as_steps,
-    think_in_turn,
 )
 from .._sizes import batch_within, require_budget
 from ..missed_modes import cloud_size
-from . import _deciding, _sampling, _starting
+from . import _deciding, _starting
 from ._policy import Phase, is_in
 from ._round import steps_in_a_round
 from ._settings import SWITCHES, Settings
@@ -55,6 +53,18 @@ _SPARE = 0.005
 _MOST_SLOPES = 2048
 # The chains that measure: fewer die out by chance, and more would only refine a rough figure.
 _DESCENDING = 16, 64
+# Small batches leave a GPU idle, so a large budget's final samples come in this many batches, or up
+# to twice as many. What is left of the budget after the last is not spent.
+_BULK_BATCHES = 32
+# A step holds about six arrays of such a batch. A CPU gains nothing from larger ones.
+_BYTES_PER_BULK_NUMBER, _CPU_BULK_NUMBERS = 128, 2**24
+
+
+@dataclasses.dataclass(frozen=True)
+class _SharedPlan(Plan):
+    """For steps that get their budget as an array, and so cannot size a batch by it."""
+
+    bulk_size: int = 0
 
 
 class CrossEntropy(_fitting.MixtureMethod):
@@ -66,7 +76,8 @@ class CrossEntropy(_fitting.MixtureMethod):
     which way it went.
 
     With no budget, a run ends at 200,000 evaluations or 40 batches, whichever is more. A batch is
-    then 25 samples for each input, from 2,000 to 25,000.
+    then 25 samples for each input, from 2,000 to 25,000. The final batches of a large budget grow
+    with it, unless `num_samples` or `final_samples` is given.
 
     Attributes:
         num_samples: samples per level; by default chosen from the budget and the dimension.
@@ -123,8 +134,8 @@ class CrossEntropy(_fitting.MixtureMethod):
         require_budget(self, max_evaluations, 2 * size)
         return size, max_evaluations or max(_USUAL_CAP, _USUAL_CAP_IN_BATCHES * size)
 
-    def _settings(self, plan: Plan, *off: str) -> Settings:
-        explores, without = self.explore and self._is_guarded, {*self._without, *off}
+    def _settings(self, plan: Plan) -> Settings:
+        explores, without = self.explore and self._is_guarded, {*self._without}
         subset = Subset.within(plan) if explores and "subset" not in without else None
         cloud = cloud_size(plan.dim, plan.multiple)
         possible = {
@@ -151,7 +162,20 @@ class CrossEntropy(_fitting.MixtureMethod):
             num_regressed=slopes * ("regression" not in without),
             cloud_size=cloud * ("follow" not in without),
             num_descending=max(chains, plan.multiple) * ("measure" not in without),
+            bulk_size=self._bulk_size(plan),
         )
+
+    def _bulk_size(self, plan: Plan) -> int:
+        """A power of two times a level's batch, so that like budgets share compiled steps; or 0."""
+        if isinstance(plan, _SharedPlan):
+            return plan.bulk_size
+        room = _CPU_BULK_NUMBERS
+        if jax.default_backend() != "cpu":
+            room = _checks.memory_limit() // _BYTES_PER_BULK_NUMBER
+        fitting = room // (plan.batch_size * (plan.dim + plan.num_margins + BLOCK))
+        batches = 2 ** min(plan.max_batches // _BULK_BATCHES, fitting).bit_length() // 2
+        is_sized = self.num_samples is not None or self.final_samples is not None
+        return 0 if is_sized or batches < 2 else batches * plan.batch_size
 
     def init(self, plan: Plan) -> State:
         return _starting.fresh(self._settings(plan), self._prior(plan, plan.batch_size))
@@ -186,21 +210,6 @@ class CrossEntropy(_fitting.MixtureMethod):
         chained = subset.in_place_of(state.subset, outcome, missed)
         return select(is_in(state.phase, Phase.SUBSET), chained, outcome)
 
-    # The same method in two halves, for a subclass. It has no steps but its batches.
-
-    def propose(self, plan: Plan, state: State, key: PRNGKeyArray) -> Array:
-        return _sampling.draw(self._settings(plan), state, key)[0]
-
-    def log_weights(self, state: State, x: Array) -> Array:
-        return _sampling.log_weights(self._settings(Plan(x.shape[1], 1, len(x), 1, None)), state, x)
-
-    def update(
-        self, plan: Plan, state: State, x: Array, margins: Array, key: PRNGKeyArray
-    ) -> State:
-        run = self._settings(plan, "gradients", "follow", "measure", "subset")
-        state = _sampling.count(run, state, Batch(x, margins, self.log_weights(state, x)), key)
-        return think_in_turn(list(steps_in_a_round(run).values()), state, key)
-
     # The optional parts of the protocol.
 
     def warm_init(self, plan: Plan, proposal: MPPCA | GMM) -> State:
@@ -217,13 +226,14 @@ class CrossEntropy(_fitting.MixtureMethod):
     def wanted_margins(self, dim: int) -> range:
         """So many that only their least is followed, and so few that regressing them is quick."""
         has_planes = self.explore and self._is_guarded and self.rank != 0
-        wanted = self.gradients and has_planes and is_written_as_steps(self)
+        wanted = self.gradients and has_planes
         return range(MAX_THRESHOLDS + 1, MAX_REGRESSED_DIM - dim if wanted else 0)
 
     def working_size(self, plan: Plan) -> int:
         run = self._settings(plan)
         slots = run.num_planes + run.num_new_planes
-        return super().working_size(plan) + slots * (plan.batch_size + 4 * plan.dim)
+        widest = dataclasses.replace(plan, batch_size=run.bulk_size or plan.batch_size)
+        return super().working_size(widest) + slots * (plan.batch_size + 4 * plan.dim)
 
     def progress(self, state: State) -> tuple[Array, Array, Array]:
         levels, sums, level = state.levels, state.sums, state.spending.batches
@@ -248,5 +258,6 @@ class CrossEntropy(_fitting.MixtureMethod):
         batches = plan.max_batches
         if plan.batch_size >= _LADDER[0]:
             batches = _starting.roomy(plan, self.max_levels)
-        shape = dataclasses.replace(plan, max_batches=batches, target_cov=None)
+        sizes = {"max_batches": batches, "target_cov": None, "bulk_size": self._bulk_size(plan)}
+        shape = _SharedPlan(**vars(plan) | sizes)
         return shape if type(self) is CrossEntropy else None

@@ -60,7 +60,8 @@ def decide(run: Settings, state: State, key: PRNGKeyArray) -> State:
     faults = {
         Status.NOT_CONVERGED: jnp.where(levels.arrived, facts.search_is_due, levels.is_pending),
         Status.STALLED: ~jnp.any(levels.thresholds.following) & (not run.explores),
-        Status.MISSED_MODE: facts.unexplained_share > tolerated,
+        Status.MISSED_MODE: (facts.unexplained_share > tolerated)
+        | _following.is_left_uncounted(state),
     }
     sums = state.sums.discounted(jnp.where(counts, discount, 0))
     sums = sums.with_unexplained(share=jnp.minimum(unexplained, 1))

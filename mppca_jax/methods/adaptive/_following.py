@@ -11,7 +11,7 @@ from ... import _random
 from ..._numerics import select, when
 from ...diagnostics import MISSED_SHARE
 from .._protocol import Batch
-from ..missed_modes import IDLE, Follower, uncovered
+from ..missed_modes import IDLE, SLACK, Follower, uncovered
 from ._policy import NOTABLE_SHARE
 from ._settings import DESCENDING, REFINING, Settings
 from ._state import State
@@ -24,6 +24,8 @@ _FAIR_PRICE, _FAIR_BATCHES = 1000, 2
 _LEAST_EXPLAINED = 0.6
 # A measurement of the unexplained probability is seldom too high by more than this factor.
 MEASURED_TO = 4
+# Where modes are crowded, known ones hide about two thirds of the others' failures in the search.
+_CROWD = MISSED_SHARE / 3
 # Below any probability that a float32 run can report.
 _LOG_NOTHING = -80.0
 
@@ -44,9 +46,19 @@ def read_search(run: Settings, state: State, key: PRNGKeyArray) -> State:
 
 
 def explained(state: State, x: Array) -> Array:
-    """Whether the proposal explains failures. Far out, a wide component would claim them all."""
+    """Whether the proposal explains failures.
+
+    Far out, a wide component would claim them all. So would a crowd of planes, since any sample
+    comes close to one of them: a plane explains only what lies beyond it, as a design point does.
+    """
     proposal = select(state.search.is_near, state.proposal, state.proposal.with_unit_widths())
-    return ~uncovered(proposal.log_ratio(x), state.levels.log_known)
+    known = state.levels.log_known
+    covered = ~uncovered(proposal.log_ratio(x), known)
+    if proposal.planes is None:
+        return covered
+    fitted = replace(proposal, planes=None).log_ratio(x) + jnp.log1p(-proposal.plane_share)
+    beyond = proposal.planes.closeness(x) >= -SLACK
+    return covered & (beyond | ~uncovered(fitted, known) | state.search.is_near)
 
 
 def unexplained_share(run: Settings, state: State) -> Array:
@@ -184,11 +196,18 @@ def measuring(state: State, key: PRNGKeyArray) -> State:
 def with_recount(run: Settings, state: State) -> State:
     """Chains lose scattered failures, so a crowd that they may dismiss is counted nearer in."""
     search, following = state.search, state.following
-    again = (search.unexplained_share > MISSED_SHARE) & ~search.is_near & following.is_measured
+    again = (search.unexplained_share > _CROWD) & ~search.is_near & following.is_measured
     again &= unexplained_share(run, state) <= MEASURED_TO * MISSED_SHARE
     again &= ~is_due(run, state) & state.spending.affords(run, DESCENDING)
     again &= "recount" not in run.without
     return replace(state, search=select(again, search.nearer(), search))
+
+
+def is_left_uncounted(state: State) -> Array:
+    """Whether chains found a notable mode, and no second search has counted the many others."""
+    search, following = state.search, state.following
+    found = following.is_measured & following.descent.contradicts
+    return found & ~search.is_near & (search.unexplained_share > MISSED_SHARE)
 
 
 def propose_descent(run: Settings, state: State, key: PRNGKeyArray) -> tuple[Array, Array]:

@@ -33,7 +33,8 @@ def steps_in_a_round(run: Settings) -> dict[str, Step]:
     def following(stage: int) -> Condition:
         return during(Phase.FOLLOW, given=lambda state: state.following.follower.stage == stage)
 
-    sampling, level = during(Phase.LEVEL, Phase.SEARCH, Phase.FINAL), Phase.LEVEL
+    in_bulk, level = partial(_sampling.goes_in_bulk, run), Phase.LEVEL
+    sampling = during(level, Phase.SEARCH, Phase.FINAL, given=lambda state: ~in_bulk(state))
     piloting = during(Phase.SEARCH, given=lambda state: ~state.search.had_a_pilot)
     line_size = run.plan.multiple if run.cloud_size else 0
     differentiate = Differentiate(
@@ -73,5 +74,7 @@ def steps_in_a_round(run: Settings) -> dict[str, Step]:
             run.num_chains, _sampling.propose_moves, _sampling.move_chains, during(Phase.SUBSET)
         ),
         "review chains": think(_deciding.review_chains, _deciding.review_is_due, run.num_chains),
+        # The final samples of a large budget.
+        "sample in bulk": simulate(run.bulk_size, _sampling.draw_in_bulk, _sampling.count, in_bulk),
     }
     return {name: step for name, step in steps.items() if step}

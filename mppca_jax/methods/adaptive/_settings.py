@@ -43,6 +43,7 @@ class Settings(NamedTuple):
     num_regressed: int
     cloud_size: int  # for following
     num_descending: int  # the chains that measure
+    bulk_size: int  # a final batch of a large budget
 
     @property
     def num_chains(self) -> int:

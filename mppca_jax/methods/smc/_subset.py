@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from ... import _checks, _random
-from ..._numerics import divide, normalize, select, sort, when
+from ..._numerics import divide, normalize, select, sort, sums_by, when
 from ...diagnostics import Status, verdict
 from .._protocol import SUBSET, Method, Outcome, Plan
 from .._quantiles import next_threshold
@@ -295,7 +295,7 @@ def _top(plan: Plan) -> Descent:
 
 
 def _family_shares(roots: Array, hits: Array) -> Array:
-    return normalize(jnp.zeros_like(hits).at[:, roots].add(hits))
+    return normalize(sums_by(roots, hits.T, len(roots)).T)
 
 
 def _pooled(state: SubsetState) -> Pool:

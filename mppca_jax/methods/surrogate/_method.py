@@ -13,7 +13,7 @@ from jaxtyping import Array, PRNGKeyArray
 from ... import _checks, _random
 from ..._numerics import divide, matmul, sort
 from ...proposals import MPPCA
-from .._protocol import SURROGATE, Batch, Method, Outcome, Plan, Simulate, Step, Think, think
+from .._protocol import SURROGATE, Batch, Method, Outcome, Plan, Simulate, Step, Think
 from .._records import Failures, History, nan_margin, safe_but_for_nans
 from .._sizes import require_budget
 from ._stages import MOST_PACED, Stages, advance, enough_for_a_target
@@ -76,18 +76,6 @@ class Surrogate(Method):
     def make_steps(self, plan: Plan) -> list[Step]:
         simulate = Simulate(plan.batch_size, functools.partial(_proposed, plan), _absorbed)
         return [simulate, _thinking(plan)]
-
-    def propose(self, plan: Plan, state: State, key: PRNGKeyArray) -> Array:
-        return _proposed(plan, state, key)[0]
-
-    def update(
-        self, plan: Plan, state: State, x: Array, margins: Array, key: PRNGKeyArray
-    ) -> State:
-        batch = Batch(x, margins, self.log_weights(state, x))
-        return think(_thinking(plan), _absorbed(state, batch, key), key)
-
-    def log_weights(self, state: State, x: Array) -> Array:
-        return _waiting(state, len(x))[1]
 
     def done(self, plan: Plan, state: State) -> Array:
         return state.done

@@ -248,3 +248,20 @@ def test_gradient_that_is_blind_to_a_switch():
     assert result.route == "regression planes" and result.cov < 0.01
     assert result.margin_probabilities.tolist() == [result.probability]
     assert {mode.margin for mode in analysis.failure_modes(result)} == {0}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("count", "budget"), [(2000, 40_000), (500, 8000)])
+def test_a_crowd_of_modes_is_counted_whole_or_flagged(count, budget):
+    rng = np.random.default_rng(0)
+    normals = rng.normal(size=(count, 100))
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+    # The truth, from samples beyond a random plane, each shared among the planes that it crosses.
+    own, x = normals[rng.integers(count, size=2000)], rng.normal(size=(2000, 100))
+    x += own * (norm.isf(rng.random(2000) * norm.sf(5)) - np.sum(own * x, axis=1))[:, None]
+    truth = count * norm.sf(5) * np.mean(1 / np.sum(x @ normals.T > 5 - 1e-9, axis=1))
+    normals = jnp.asarray(normals, float)
+    for key in jax.random.split(jax.random.key(0), 3):
+        options = {"key": key, "max_evaluations": budget}
+        result = quietly(mj.estimate, lambda u: 5 - normals @ u, 100, **options)
+        assert not result.ok or abs(result.probability - truth) < 4 * result.std_error

@@ -123,7 +123,8 @@ def test_a_checkpoint_resumes_with_other_workers(logged, tmp_path):
     with pytest.raises(KeyboardInterrupt):
         mj.estimate(mj.blackbox(Logged(limit=42)), 2, **options)
     with ThreadPoolExecutor(3) as executor:
-        result = mj.estimate(mj.blackbox(cost := Logged(), executor=executor), 2, **options)
+        box = mj.blackbox(cost := Logged(), executor=executor)
+        result = mj.estimate(box, 2, assume_same_model=True, **options)
     assert result.probability == logged[0].probability
     assert len(cost.seen) - result.num_retries == 80 - 42
 

@@ -16,6 +16,9 @@ _FADING = 0.75
 _USUAL_CLOUDS = 3
 # Before any is known, as if half a design point had explained 40% of them.
 _FIRST_YIELDS = 0.5, 0.2
+# Chains settle on a few modes of a crowd. A design point that explains less than this share of the
+# failures that they began at is one of those, and the probability that they measured still stands.
+_ALONE = 0.1
 
 
 class Following(eqx.Module):
@@ -76,11 +79,13 @@ class Following(eqx.Module):
         closeness = jnp.where(self.follower.found, jnp.where(own, 0, closeness), -jnp.inf)
         traced, others = closeness >= -SLACK, waiting & ~own
         share = divide(jnp.sum(traced & others, dtype=float), jnp.sum(others, dtype=float))
+        seeds = search.unexplained
+        alone = jnp.sum(traced[:slots] & seeds, dtype=float) >= _ALONE * jnp.sum(seeds, dtype=float)
         following = replace(
             self,
             count=self.count + 1,
             yields=_FADING * self.yields + jnp.stack([jnp.ones(()), share]),
-            ends=self.ends & ~traced[slots:],
+            ends=self.ends & ~(traced[slots:] & alone),
             ends_waiting=self.ends_waiting & ~(traced | own)[slots:],
         )
         return following, replace(

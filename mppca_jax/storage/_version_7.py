@@ -1,4 +1,4 @@
-"""Describe a cost by its names and numbers. Stored checkpoints hold these digests."""
+"""Checkpoints of versions 1 to 7 know their cost only by a digest of its names and numbers."""
 
 import dataclasses
 import functools
@@ -11,15 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..evaluation import Snapshot
+from ..evaluation import Program, Snapshot
+from ..inputs import Inputs
 from ..keys import Keyed
 
 
 def describe(value: Any) -> str:
-    """A digest of the names and numbers that define a cost.
-
-    It leaves out a function's code, so that a simulator that crashed can be mended and resumed.
-    """
     return hashlib.sha256(repr(_parts(value, 2)).encode()).hexdigest()
 
 
@@ -33,6 +30,11 @@ def _parts(value: Any, depth: int) -> Any:
         return [f"{number:.6g}" for number in np.asarray(value).ravel()[:: value.size // 5000 + 1]]
     if isinstance(value, tuple):
         return [_parts(item, depth) for item in value]
+    if isinstance(value, Program):
+        return "Program", [*_parts((value.files.names, value.read), depth), "_Setting"]
+    if isinstance(value, Inputs):
+        fields = value.transform, value.cholesky, value.dim, value.variables
+        return "Inputs", _parts(fields, depth)
     if isinstance(value, functools.partial):
         return _parts((value.func, value.args, tuple(sorted(value.keywords.items()))), depth)
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
