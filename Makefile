@@ -3,10 +3,16 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder -rfEs
 
-.PHONY: bench test test-all lint docs site
+.PHONY: bench gpu test test-all lint docs site
 
 bench: $(VENV)/.installed
 	$(BIN)/python -m mppca_jax.bench
+
+# Installs nothing: it takes the JAX that PYTHON has, or else the one in VENV. ARGS=--help says more.
+gpu:
+	@python=$(PYTHON); \
+	$$python -c "import jax" 2>/dev/null || ! test -x $(BIN)/python || python=$(BIN)/python; \
+	set -f; $$python -m benchmarks.gpu $(ARGS)
 
 test: $(VENV)/.installed-dev
 	$(PYTEST) -m "not slow"

@@ -66,6 +66,7 @@ nav:
   - More:
       - Experiments from a config: configs.md
       - Scaling out: scaling.md
+      - On a GPU: gpu.md
       - Your own proposal or method: extending.md
   - Reference:
       - Public names and files: api.md
@@ -75,6 +76,7 @@ nav:
       - Analysis: reference/analysis.md
       - Problems and stepping: reference/problems.md
       - Glossary: glossary.md
+      - Changelog: CHANGELOG.md
   - Background:
       - The method: method.md
       - Benchmarks: benchmarks.md

@@ -1,4 +1,4 @@
-"""What the benchmarks share: where results go, and fair timing on a noisy machine."""
+"""What the benchmarks share: where results go, and other versions of the package."""
 
 import contextlib
 import fcntl
@@ -8,11 +8,9 @@ import shutil
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import jax
-import numpy as np
 
 from mppca_jax._files import atomic_write
 from mppca_jax.bench import _experiment
@@ -25,20 +23,6 @@ BASELINE = os.environ.get("MPPCA_JAX_BASELINE", "7ef5413")
 
 def environment():
     return _experiment.environment(jax.devices()[:1])
-
-
-def seconds(function):
-    started = time.perf_counter()
-    jax.block_until_ready(function())
-    return time.perf_counter() - started
-
-
-def alternate(functions, rounds=7):
-    """The median warm time of each named function, timed in turn."""
-    for function in functions.values():
-        seconds(function)
-    times = np.median([[seconds(f) for f in functions.values()] for _ in range(rounds)], axis=0)
-    return dict(zip(functions, times.tolist(), strict=True))
 
 
 def main(file_name, measurements):

@@ -11,6 +11,7 @@ import jinja2
 from .ablation import PARTS
 from .calibration import ROWS
 from .gallery import EXAMPLES
+from .gpu.rows import CHECKS, TIMINGS
 from .questions import CASES
 
 HERE = Path(__file__).parent
@@ -107,12 +108,15 @@ def pages():
         "ours": cases("ours"),
         "published": published(),
         "speed": read("speed"),
+        "gpu": read("gpu"),
+        "gpu_checks": CHECKS,
+        "gpu_timings": TIMINGS,
         **{name: on_one_version(name) for name in ("scale", "startup", "to_accuracy")},
         "environment": read("accuracy_small")["environment"],
     }
     written = {
-        name: templates.get_template(f"{name}.jinja").render(values)
-        for name in ("benchmarks.md", "comparison.md", "which-way.md", "gallery.md", "ablation.md")
+        name.removesuffix(".jinja"): templates.get_template(name).render(values)
+        for name in templates.list_templates(["jinja"])
     }
     # This table lies within a page that is written by hand.
     method = (HERE.parent / "docs" / "method.md").read_text(encoding="utf-8")

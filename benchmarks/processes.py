@@ -18,7 +18,8 @@ import mppca_jax as mj
 from mppca_jax.bench.__main__ import CACHE, use_compilation_cache
 
 from . import accuracy, gymnasium_loops, multilevel_splitting, process_suite, random_chains
-from .common import ROOT, alternate, save
+from .common import ROOT, save
+from .timing import alternate
 
 BUDGET, SMALL_BUDGET, SEEDS, CHAINS, FIRST_CHAIN = 40_000, 10_000, 20, 100, 200_000
 EPISODES = 50_000_000

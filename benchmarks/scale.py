@@ -17,7 +17,8 @@ from mppca_jax.problems import Branches, Scalar
 
 from . import many_modes_suite
 from .accuracy import least
-from .common import alternate, main
+from .common import main
+from .timing import alternate
 
 
 def program(cost, dim, budget):

@@ -19,8 +19,9 @@ from mppca_jax.proposals import _mixture
 from mppca_jax.stepping._rollout import plain_rollout
 
 from . import slow_simulator
-from .common import alternate, main
+from .common import main
 from .second_system import pendulum_step
+from .timing import alternate
 
 KEY = jax.random.key(0)
 BRANCHES, OSCILLATOR = Scalar(Branches(40)), Scalar(Oscillator(200))
