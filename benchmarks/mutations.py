@@ -8,8 +8,8 @@ import sys
 
 from .common import edited_checkout
 
-SUMS, LEARNING = "methods/test_sums.py", "methods/adaptive/test_learning.py"
-PHASES, POLICY = "methods/adaptive/test_phases.py", "methods/adaptive/test_policy.py"
+SUMS, LEARNING = "methods/test_sums.py", "methods/default/test_learning.py"
+LEARN = "methods/default/learning"
 SMC, PROTOCOL = "methods/smc", "methods/test_protocol.py"
 # The file, its right text, the wrong text, and the tests.
 MUTATIONS = [
@@ -20,17 +20,16 @@ MUTATIONS = [
     ("methods/_records.py", "chance.shape) < chance", "chance.shape) > chance", SUMS),
     ("methods/_markov.py", "jnp.sqrt(1 - step**2)", "(1 - step**2)", SMC),
     ("methods/_markov.py", "acceptance - target", "target - acceptance", SMC),
-    ("methods/adaptive/_reservoir.py", "jnp.log(count / len(x))", "jnp.log(count)", LEARNING),
-    ("methods/adaptive/_settings.py", "budget - size) - size", "budget) - size", POLICY),
-    ("methods/adaptive/_policy.py", "~facts.reached_failure", "facts.reached_failure", POLICY),
-    ("methods/adaptive/_sampling.py", ".in_rows(len(x))", "", PHASES),
-    ("methods/adaptive/phases/_level.py", "(failures) - jnp.log(size)", "(failures)", PHASES),
-    ("methods/adaptive/phases/_trend.py", "number / (number + 1)", "number / number", PHASES),
-    ("methods/adaptive/phases/_thresholds.py", "log_weights + balance", "log_weights", PHASES),
-    ("methods/adaptive/learning/_tangents.py", "= -divide(slopes,", "= divide(slopes,", LEARNING),
-    ("methods/adaptive/learning/_shares.py", "density) ** 2", "density) ** 1", LEARNING),
-    ("proposals/_planes.py", "jnp.log(share / spread)", "jnp.log(share)", LEARNING),
-    ("proposals/_blend.py", "rest + jnp.log1p(-share)", "rest", LEARNING),
+    ("methods/_levels.py", "(each[0]) - math.log(size)", "(each[0])", "methods/default"),
+    ("methods/_thresholds.py", "log_weights + balance", "log_weights", LEARNING),
+    (f"{LEARN}/learners/_tangents.py", "= -divide(slopes,", "= divide(slopes,", LEARNING),
+    (f"{LEARN}/_planes.py", "- jnp.log(spread)[:, None]", "", LEARNING),
+    (
+        f"{LEARN}/_proposal.py",
+        "log_ratio(x) + jnp.log(self._parts[index])",
+        "log_ratio(x)",
+        LEARNING,
+    ),
     ("diagnostics/_intervals.py", "z * cov / safe", "cov / safe", "diagnostics"),
     ("driver/_steps.py", "price <= job.plan.budget", "0 < job.plan.budget", PROTOCOL),
 ]

@@ -45,11 +45,15 @@ def effective_size(weights: Array, axis: int = -1) -> Array:
     return divide(jnp.sum(weights, axis) ** 2, jnp.sum(weights**2, axis))
 
 
-def bulk_size(log_weights: Array) -> Array:
-    """The effective size along the last axis, with the three heaviest weights cut to the fourth."""
+def trimmed(log_weights: Array) -> Array:
+    """Along the last axis, with the three heaviest cut to the fourth."""
     cap = lax.top_k(log_weights, min(4, log_weights.shape[-1]))[0][..., -1:]
-    cap = jnp.where(cap > -jnp.inf, cap, jnp.inf)
-    return effective_size(relative_weights(jnp.minimum(log_weights, cap)))
+    return jnp.minimum(log_weights, jnp.where(cap > -jnp.inf, cap, jnp.inf))
+
+
+def bulk_size(log_weights: Array) -> Array:
+    """The effective size of the `trimmed` weights."""
+    return effective_size(relative_weights(trimmed(log_weights)))
 
 
 def pick(weights: Float[Array, " n"], uniforms: Float[Array, " m"]) -> Int[Array, " m"]:

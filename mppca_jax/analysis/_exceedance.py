@@ -96,7 +96,7 @@ def exceedance_curve(result: Result, thresholds: Any = None, level: float = 0.95
 def curve_of(result: Result, thresholds: Any = None, level: float = 0.95) -> Exceedance:
     rows, z = levels_of(result), special.ndtri((1 + _checks.between("level", level, 0, 1)) / 2)
     if thresholds is None:
-        thresholds = np.linspace(_median(*rows[0][:2], result._predicted is not None), 0, 100)
+        thresholds = np.linspace(_median(*rows[0][:2]), 0, 100)
     thresholds = np.atleast_1d(np.asarray(thresholds, float))
     steps, probability, cov = _staircase(result, rows)
     step = np.searchsorted(steps, thresholds, side="right") - 1
@@ -169,12 +169,10 @@ def _pooled(rows: list[_Row], thresholds: np.ndarray) -> tuple[np.ndarray, np.nd
     return probability, cov
 
 
-def _median(costs: np.ndarray, log_weights: np.ndarray, weighted: bool) -> float:
+def _median(costs: np.ndarray, log_weights: np.ndarray) -> float:
     finite = np.abs(costs) < 1e36  # infinite costs are stored as huge ones
     if not finite.any():
         return 0.0
-    if not weighted:
-        return float(np.median(costs[finite]))
     weights = special.softmax(log_weights[finite])
     return float(np.quantile(costs[finite], 0.5, weights=weights, method="inverted_cdf"))
 

@@ -8,7 +8,7 @@ from scipy import special
 
 from .. import _checks
 from .._result import Result
-from ..diagnostics import LEAST_EFFECTIVE_SIZE, Status
+from ..diagnostics import HEAVY_PARETO_K, LEAST_EFFECTIVE_SIZE, Status
 from ._answers import Answer, warned, with_error
 from ._exceedance import levels_of
 from ._stored import correlation_factor, least_margins, population
@@ -86,7 +86,8 @@ def shortfall(result: Result, threshold: float = 0.0) -> Shortfall:
     mean = float(weights @ (threshold - costs))
     terms = repeats * weights**2 * (threshold - costs - mean) ** 2
     # The variance is itself estimated from few deep samples, so it is widened as Student's t would.
-    error = math.sqrt(terms.sum() + 2 * terms.max() + _unseen(threshold - costs, weights) ** 2)
+    unseen, shape = _unseen(threshold - costs, weights)
+    error = math.sqrt(terms.sum() + 2 * terms.max() + unseen**2)
     ok, message = bool(result.ok), result.message
     if np.any(costs < -_HUGE):
         mean = error = math.inf
@@ -95,23 +96,23 @@ def shortfall(result: Result, threshold: float = 0.0) -> Shortfall:
         ok, message = False, _PREDICTED
     elif ok and repeats * np.sum(weights**2) * LEAST_EFFECTIVE_SIZE > 1:
         ok, message = False, str(Status.TOO_FEW_FAILURES)
-    elif ok and error**2 * LEAST_EFFECTIVE_SIZE > _SPREAD**2 * mean**2:
+    elif ok and (shape > HEAVY_PARETO_K or error**2 * LEAST_EFFECTIVE_SIZE > (_SPREAD * mean) ** 2):
         ok, message = False, _HEAVY
     return warned(Shortfall(threshold, mean, error, ok, message, int(result.num_evaluations)))
 
 
-def _unseen(depths: np.ndarray, weights: np.ndarray) -> float:
+def _unseen(depths: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
     """The part of the mean beyond the deepest samples, if a Pareto tail goes on from them.
 
-    Its shape is Hill's (1975) estimate from the deepest tenth.
+    Also gives that tail's shape, which is Hill's (1975) estimate from the deepest tenth.
     """
     order = np.argsort(-depths)[: max(len(depths) // 10, 2)]
     depths, weights = depths[order], weights[order]
     if not 0 < depths[-1] <= depths[0] < _HUGE:
-        return 0.0
+        return 0.0, 0.0
     shape = min(np.average(np.log(depths / depths[-1]), weights=weights + 1e-300), 0.99)
     beyond = weights.sum() * depths[-1] * (depths[0] / depths[-1]) ** (1 - 1 / max(shape, 1e-3))
-    return float(beyond * shape / (1 - shape))
+    return float(beyond * shape / (1 - shape)), float(shape)
 
 
 def _below(result: Result, threshold: float) -> tuple[np.ndarray, np.ndarray, float]:

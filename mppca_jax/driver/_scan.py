@@ -16,7 +16,6 @@ from .._result import Result
 from ..compilation import bounded_jit
 from ..evaluation import evaluate, replicated, sharded, slopes
 from ..methods import Batch, Differentiate, Think
-from ..proposals import MPPCA, Planes
 from . import _steps, _variables
 from ._in_turn import in_turn
 from ._job import Job
@@ -88,7 +87,7 @@ def _with_whole_models(carry: _steps.Carry, mesh: Mesh | None) -> _steps.Carry:
     """Every device needs all of a proposal. Left sharded, it would be gathered at each use."""
 
     def is_model(part: Any) -> bool:
-        return isinstance(part, Planes | MPPCA)
+        return getattr(part, "is_replicated", False)
 
     def placed(part: Any) -> Any:
         return replicated(part, mesh) if is_model(part) else part

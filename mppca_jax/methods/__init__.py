@@ -1,9 +1,9 @@
 """The estimators, and what is needed to write another."""
 
+from ._cross_entropy import CrossEntropy
 from ._monte_carlo import MonteCarlo
 from ._protocol import Batch, Differentiate, Method, Outcome, Plan, Simulate, Think
 from ._records import Failures, History
-from .adaptive import CrossEntropy
 from .smc import SequentialIS, SubsetSimulation
 from .surrogate import Surrogate
 

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from .. import _checks
-from .._numerics import divide, effective_size, relative_weights
+from .._numerics import divide, effective_size, matmul, normalize, relative_weights
 from ..proposals import (
     GMM,
     MPPCA,
@@ -21,6 +21,7 @@ from ..proposals import (
     isotropic,
     standard_normal,
 )
+from ._levels import Level
 from ._protocol import Method, Plan
 from ._sums import Sums
 
@@ -38,6 +39,10 @@ _EVEN_ON_THE_WAY, _EVEN_AT_THE_END = 0.4, 0.25
 _DEFENSIVE_REACH = 0.8
 # The least share of the prior, which bounds every weight by 25 (Hesterberg 1995).
 PRIOR_SHARE = 0.04
+# A component with less than this share of its margin's probability is dropped.
+_LEAST_SHARE = 1e-4
+# A component's weights are uneven if they are worth less than this share of its samples.
+_UNEVEN = 0.2
 
 
 def _proposal(given: Any) -> Any:
@@ -82,21 +87,22 @@ class MixtureMethod(Method):
     def _is_guarded(self) -> bool:
         return self.guarded and self.proposal == "mppca"
 
-    def _prior(self, plan: Plan, num_rows: int, least_components: int = 0) -> Model:
+    def _prior(self, plan: Plan, num_rows: int) -> Model:
         """The standard normal, in the shape of a model that is fitted to `num_rows` samples."""
         if isinstance(self.proposal, type):
             return UserProposal.unfitted(self.proposal, num_rows, plan.dim)
         most = _MOST_WITH_FEW if plan.dim <= _FEW_INPUTS else _MOST_WITH_MANY
         components = self.num_components or max(
-            least_components,
             DEFAULT_COMPONENTS,
             min(2 * plan.num_margins, MOST_COMPONENTS),
             min(plan.batch_size // _SAMPLES_PER_COMPONENT, most),
         )
         if self.proposal == "gmm":
             return isotropic(None, jnp.zeros((components, plan.dim)), 1.0)
-        rank = _DEFAULT_RANK if self.rank is None else self.rank
-        return standard_normal(components, plan.dim, min(rank, plan.dim))
+        return standard_normal(components, plan.dim, self._rank(plan))
+
+    def _rank(self, plan: Plan) -> int:
+        return min(_DEFAULT_RANK if self.rank is None else self.rank, plan.dim)
 
     def working_size(self, plan: Plan) -> int:
         components = self.num_components or DEFAULT_COMPONENTS
@@ -159,6 +165,19 @@ class MixtureMethod(Method):
         if self.final_samples is None:
             return sums.meets(plan)
         return sums.num_samples >= self.final_samples
+
+
+def allotted(fit: Fit, level: Level) -> Model:
+    """A guarded fit without its negligible components, and with each one's true share."""
+    weights, members = fit.model.weights, jnp.isfinite(level.targets).astype(float)
+    # A new component's uneven weights understate its share by orders of magnitude.
+    uneven = fit.sizes < _UNEVEN * matmul(fit.memberships, members)
+    kept = weights > jnp.where(uneven, _LEAST_SHARE**2, _LEAST_SHARE)
+    kept &= fit.sizes >= jnp.minimum(2, jnp.max(fit.sizes))  # one sample is no cluster
+    # The fit gave every margin the same total; the estimate wants each mode's true share.
+    shares = normalize(matmul(fit.memberships, relative_weights(level.failures)))
+    shares = jnp.where(level.arrived, shares + _LEAST_SHARE * weights, weights)
+    return with_weights(fit.model, normalize(jnp.where(kept, shares, 0)))
 
 
 def with_weights(model: Model, weights: Array) -> MPPCA:

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -98,6 +98,14 @@ class Batch(eqx.Module):
     x: Float[Array, "n dim"]
     margins: Float[Array, "n margins"]
     log_weights: Float[Array, " n"]
+
+    @classmethod
+    def empty(cls, plan: Plan) -> Self:
+        """Zeros, in the shape of one batch."""
+        size = plan.batch_size
+        return cls(
+            jnp.zeros((size, plan.dim)), jnp.zeros((size, plan.num_margins)), jnp.zeros(size)
+        )
 
 
 def _always(state: Any) -> bool:
@@ -252,6 +260,13 @@ class Outcome(eqx.Module):
     route: Array | int = 0
     predicted: Predicted | None = None
     detection_limit: Array | float = 1.0
+
+    @property
+    def unresolved(self) -> Array:
+        """The status if more samples of the same proposal would not mend it, or else OK."""
+        faults = jnp.array([Status.NOT_CONVERGED, Status.STALLED, Status.MISSED_MODE], jnp.int32)
+        status = jnp.asarray(self.status, jnp.int32)
+        return jnp.where(jnp.any(status == faults), status, Status.OK.value)
 
 
 class Method(eqx.Module):

@@ -165,6 +165,21 @@ class Sums(eqx.Module):
         variance = divide(1, self.effective_sizes) - divide(self._counts[1], self.num_samples**2)
         return jnp.where(self.totals[0] > 0, jnp.sqrt(jnp.maximum(variance, 0)), jnp.inf)
 
+    @property
+    def is_certain(self) -> Bool[Array, ""]:
+        """Whether these are samples of the prior, and all of them failed."""
+        everything = jnp.all(self.totals[:, 0] == self.num_samples)
+        return everything & (self.shift[0] == 0)
+
+    @property
+    def columns(self) -> dict[str, Array]:
+        """Their row of a `History`."""
+        return {
+            "threshold": jnp.zeros(()),
+            "log_probability": self.log_probabilities[0],
+            "effective_sample_size": self.effective_sizes[0],
+        }
+
     def meets(self, plan: Plan) -> Bool[Array, ""]:
         if plan.target_cov is None:
             return jnp.bool_(False)
@@ -189,13 +204,7 @@ class Sums(eqx.Module):
         self, history: History, margins: Array, log_weights: Array, **scalars: Array | float
     ) -> History:
         """`history` with a row for the batch that was just added."""
-        return history.append(
-            jnp.min(margins, axis=1),
-            log_weights,
-            log_probability=self.log_probabilities[0],
-            effective_sample_size=self.effective_sizes[0],
-            **scalars,
-        )
+        return history.append(jnp.min(margins, axis=1), log_weights, **self.columns | scalars)
 
     def outcome(
         self,

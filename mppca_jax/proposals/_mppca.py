@@ -1,6 +1,6 @@
 """Mixtures of probabilistic principal component analysers (Tipping and Bishop 1999)."""
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -42,6 +42,7 @@ class MPPCA(_mixture.Mixture):
     basis: Float[Array, "components dim rank"]
     variances: Float[Array, "components rank"]
     noise_variance: Float[Array, " components"]
+    is_replicated: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         components, dim, rank = self.basis.shape

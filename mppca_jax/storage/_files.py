@@ -241,6 +241,14 @@ def _entry(kind: str, array: np.ndarray, arrays: dict[str, np.ndarray]) -> dict[
     return node | {kind: name}
 
 
+def _defaults(instance: Any) -> dict[str, Any]:
+    """A method may gain an option, whose default is then what older runs did."""
+    fields = dataclasses.fields(instance) if isinstance(instance, Method) else ()
+    return {
+        field.name: field.default for field in fields if field.default is not dataclasses.MISSING
+    }
+
+
 def _decode(node: Any, arrays: dict[str, np.ndarray], old: bool) -> Any:
     def decode(node: Any) -> Any:
         return _decode(node, arrays, old)
@@ -290,8 +298,7 @@ def _decode(node: Any, arrays: dict[str, np.ndarray], old: bool) -> Any:
             instance: Any = object.__new__(classes[name])
             values = {field: decode(value) for field, value in fields.items()}
             values = _version_1.fields(name, values) if old else values
-            # `_without` came with version 5, to `CrossEntropy` and so to every subclass of it.
-            values = _ADDED.get(name, {"_without": ()}) | values
+            values = _ADDED.get(name, _defaults(instance)) | values
             for field in dataclasses.fields(instance):
                 object.__setattr__(instance, field.name, values[field.name])
             return instance

@@ -57,7 +57,9 @@ def restored(content: dict[str, Any]) -> Run:
         counts["position"] = jnp.zeros_like(counts["position"])
         if spent and not content["done"]:
             state = eqx.filter_jit(job.method.resumed_state)(job.plan, state, so_far, spent)
-            pending = pending and (pending[0], _weights_if_drawn_from(so_far, *pending))
+        if pending:
+            adds = eqx.filter_jit(job.method.finish)(job.plan, state).num_samples > 0
+            pending = pending[0], _weights_if_drawn_from(so_far, *pending) if adds else None
     stepper = Stepper(job, log, Carry(state, **counts), pending)
     if content["done"]:
         stepper.end_with(so_far)
@@ -93,7 +95,7 @@ def _not_kept(wanted: dict[str, Any]) -> dict[str, np.ndarray]:
 
 
 def _weights_if_drawn_from(so_far: Outcome, x: Any, log_weights: Any) -> Any:
-    """A batch from the proposal can be taken up by any state. Any other is only counted."""
+    """A batch from the proposal can be added to its estimate. Any other is only counted."""
     if so_far.proposal is None or log_weights is None:
         return None
     expected = log_prior(jnp.asarray(x)) - so_far.proposal.log_prob(x)

@@ -40,8 +40,7 @@ def fields(name: str, stored: dict[str, Any]) -> dict[str, Any]:
             return stored | {"limit": stored["plan"].budget, "unfolded": False}
         case "Failures":
             return stored | {"unknown": None}
-    # The option is new in the default method, and so in every subclass of it.
-    return {"gradients": True} | stored
+    return stored
 
 
 def run(content: dict[str, Any]) -> dict[str, Any]:

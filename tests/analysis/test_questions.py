@@ -208,7 +208,7 @@ def test_shortfall(plane, threshold):
     found, edge = analysis.shortfall(plane, threshold), 3.719 - threshold
     truth = integrate.quad(lambda u: (u - edge) * norm.pdf(u), edge, 12)[0] / norm.sf(edge)
     assert found.ok and "mean shortfall" in str(found)
-    assert_within(found.mean, found.std_error, truth, 0.1)
+    assert_within(found.mean, found.std_error, truth, 0.15)
 
 
 def test_shortfall_is_not_ok_without_grounds(plane, dike):

@@ -10,7 +10,7 @@ from tests.helpers import OPTIONS, assert_same_answer, finish, start_python
 @pytest.mark.slow
 def test_ask_and_tell_across_processes(fused, tmp_path):
     run, path = mj.Run(2, **OPTIONS), tmp_path / "run.npz"
-    run.tell(2.5 - run.ask()[:, 0])
+    run.tell(first := 2.5 - run.ask()[:, 0])
     np.save(tmp_path / "costs.npy", second := 2.5 - run.ask()[:, 0])
     mj.save(path, run)
     script = """
@@ -21,7 +21,7 @@ mj.save("run.npz", run)
 """
     finish(start_python("-c", script, cwd=tmp_path))
     run = mj.load(path)
-    assert run.num_evaluations == 200 + len(second)
+    assert run.num_evaluations == len(first) + len(second)
     while not run.done:
         run.tell(2.5 - run.ask()[:, 0])
     assert_same_answer(run.result(), fused)
@@ -30,7 +30,7 @@ mj.save("run.npz", run)
 def test_refused_costs_leave_the_run_intact(fused):
     run = mj.Run(2, **OPTIONS)
     costs = 2.5 - run.ask()[:, 0]
-    with pytest.raises(ValueError, match="200 samples"):
+    with pytest.raises(ValueError, match=f"{len(costs)} samples"):
         run.tell(costs[1:])
     run.tell(costs)
     with pytest.raises(ValueError, match="told already"):

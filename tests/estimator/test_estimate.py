@@ -196,7 +196,6 @@ OPTIONS = {
         "max_levels": 2,
         "explore": False,
         "gradients": False,
-        "_without": ("search",),
     },
     mj.SequentialIS: {
         "num_samples": 999,

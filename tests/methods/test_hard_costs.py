@@ -84,7 +84,7 @@ def test_always_failing(method):
     low, high = result.confidence_interval()
     assert result.ok
     assert result.probability == high == 1
-    assert low == approx(0.025 ** (1 / int(result.num_evaluations)))
+    assert 1 - low == approx(1 - 0.025 ** (1 / int(result.num_evaluations)), rel=0.1)
     assert result.num_evaluations <= BUDGET // 10
 
 

@@ -27,7 +27,7 @@ class Shifted(eqx.Module):
 
 OPTIONS = {
     "key": jax.random.key(0),
-    "method": mj.CrossEntropy(proposal=Shifted),
+    "method": mj.CrossEntropy(proposal=Shifted, gradients=False),
     "max_evaluations": 8000,
 }
 

@@ -161,7 +161,7 @@ def test_run_goes_on_when_the_layout_of_its_state_has_changed(calls, tmp_path):
     first = set(simulators.calls["seen"])
     with np.load(path) as archive:
         arrays = dict(archive)
-    manifest = arrays["manifest"].tobytes().replace(b'".trend.', b'".renamed.')
+    manifest = arrays["manifest"].tobytes().replace(b".rounds_at_zero", b".renamed")
     np.savez(path, **arrays | {"manifest": np.frombuffer(manifest, np.uint8)})
     result = resumed(path)
     assert_holds(result, 1 - stats.norm.cdf(3) ** 2)

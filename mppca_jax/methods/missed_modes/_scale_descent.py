@@ -177,10 +177,6 @@ class Measurement(ScaleDescent):
             log_bar=bar,
         )
 
-    def price(self, log_fall: Array) -> Array:
-        """The evaluations that it takes to lower the log-probability by so much."""
-        return len(self.z) * (2 + _MOVES) * log_fall / -self._log_surviving
-
     @property
     def widens(self) -> Bool[Array, ""]:
         return (self.before > 0) & ~self._moves

@@ -1,0 +1,88 @@
+"""Whether an estimate can be trusted, by what the earlier stages found."""
+
+from dataclasses import replace
+from typing import Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..._numerics import normalize, relative_weights
+from ...diagnostics import MISSED_SHARE, Status, verdict
+from .._protocol import Outcome
+from .._settings import Settings
+from ..missed_modes import contradicts, uncovered
+from ._check import NOTABLE_SHARE, Check
+from .learning import Learning
+from .search import Search
+
+# An importance sample with a larger error is no evidence against the chains.
+_TRUSTED_COV = 0.2
+
+
+class Findings(eqx.Module):
+    """What the first three stages say of the estimate.
+
+    Attributes:
+        unresolved: a status that says why the proposal is not to be trusted, or OK.
+    """
+
+    unresolved: Array
+    unexplained_share: Array
+    saw_failure: Array
+    num_plain: Array
+    detection_limit: Array
+
+    @classmethod
+    def none(cls) -> Self:
+        return cls(jnp.int32(0), jnp.zeros(()), jnp.bool_(False), jnp.zeros((), int), jnp.ones(()))
+
+    @classmethod
+    def of(cls, run: Settings, search: Search, learning: Learning, check: Check) -> Self:
+        """A measurement can be thirty times too low, so none that is notable may be left."""
+        level, share = learning.level, check.unexplained_share
+        faults = {
+            Status.NOT_CONVERGED: ~level.arrived | ~search.has_looked(run),
+            Status.MISSED_MODE: (share > NOTABLE_SHARE),
+        }
+        saw_failure = (search.modes.num_failed > 0) | jnp.any(level.failures > -jnp.inf)
+        return cls(verdict(faults), share, saw_failure, learning.num_plain, search.detection_limit)
+
+    @classmethod
+    def behind(cls, stored: Outcome) -> Self:
+        return replace(
+            cls.none(),
+            unresolved=stored.unresolved,
+            num_plain=jnp.asarray(stored.num_plain, int),
+            detection_limit=jnp.asarray(stored.detection_limit, float),
+        )
+
+
+def of_chains(chains: Outcome, sampled: Outcome, check: Check) -> Outcome:
+    """Their outcome in the shapes of the `sampled` one, unless the earlier stages found more.
+
+    Chains go by the cost, and may miss what the search led to, or what the check measured.
+    """
+    assert sampled.failures and sampled.history and chains.failures and chains.history
+    cov = jnp.hypot(sampled.cov, jnp.minimum(chains.cov, 1))
+    missed = contradicts(sampled.log_probability, chains.log_probability, cov)
+    missed &= sampled.cov < _TRUSTED_COV
+    first = chains.failures.resized(sampled.failures.log_weights.shape[1:])
+    gaps = uncovered(check.proposal.log_ratio(first.x), check.log_known)
+    theirs: Array = jnp.sum(normalize(relative_weights(first.log_weights)), where=gaps)
+    measured = jnp.exp(check.log_least - chains.log_probability)
+    missed |= (measured - theirs > MISSED_SHARE) & jnp.isfinite(chains.log_probability)
+    # Of the rounds before the chains, only the first still speaks for the prior.
+    rounds = replace(sampled.history, valid_below=sampled.history.valid_below.at[1:].set(-jnp.inf))
+    return replace(
+        chains,
+        status=verdict({Status.MISSED_MODE: missed}, chains.status),
+        pareto_k=jnp.zeros(()),
+        num_plain=sampled.num_plain,
+        detection_limit=sampled.detection_limit,
+        proposal=sampled.proposal,
+        history=rounds.extended(chains.history),
+        failures=chains.failures.resized(sampled.failures.log_weights.shape),
+        num_samples=jnp.zeros(()),
+        route=jnp.int32(chains.route),
+    )

@@ -1,0 +1,17 @@
+"""The learners, one in each file."""
+
+from ...._settings import Settings
+from .._learner import Learner
+from ._components import Components
+from ._design_points import DesignPoints
+from ._gradients import GradientPlanes
+from ._own import OwnProposal
+from ._regression import MAX_REGRESSED_DIM, RegressionPlanes
+
+LEARNERS = DesignPoints, GradientPlanes, RegressionPlanes, Components, OwnProposal
+
+__all__ = ["MAX_REGRESSED_DIM", "learners_for"]
+
+
+def learners_for(run: Settings) -> list[type[Learner]]:
+    return [kind for kind in LEARNERS if kind.serves(run)]

@@ -1,0 +1,57 @@
+"""Tangent planes from the cost's own gradient."""
+
+import math
+from dataclasses import replace
+from typing import ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import log_ndtr
+from jaxtyping import Array, PRNGKeyArray
+
+from ....._numerics import normalize, relative_weights, trimmed
+from ...._protocol import GRADIENTS
+from ...._settings import Settings
+from .._learner import Lesson
+from ._tangents import Tangents, num_slopes
+
+# Gradients must leave room for the round that tries their planes, and for the samples that gain.
+_DIFFERENTIATING = 0.6
+
+
+class GradientPlanes(Tangents):
+    route: ClassVar[int] = GRADIENTS
+
+    @classmethod
+    def serves(cls, run: Settings) -> bool:
+        return run.gradients and run.has_tangents
+
+    @classmethod
+    def empty(cls, run: Settings) -> Self:
+        return cls.with_no_planes(run)
+
+    def wants(self, run: Settings, lesson: Lesson) -> Array:
+        affordable = run.affords(lesson.spent, run.plan.batch_size, _DIFFERENTIATING)
+        return super().wants(run, lesson) & affordable
+
+    @classmethod
+    def num_gradients(cls, run: Settings) -> int:
+        return num_slopes(run)
+
+    def gradients_at(self, run: Settings, lesson: Lesson) -> tuple[Array, Array]:
+        return self.chosen(run, lesson)[:2]
+
+    def fitted(self, run: Settings, lesson: Lesson, key: PRNGKeyArray, gradients: Array) -> Self:
+        chosen, failures = self.chosen(run, lesson), trimmed(lesson.level.failures)
+        planes, overlaps = self.joined(lesson, chosen, gradients)
+        used = planes.used.astype(float)
+        # A failure's own plane stands for its part of the probability, which fills gaps.
+        masses = normalize(relative_weights(chosen.log_weights / 2))
+        claims = jnp.pad(masses, (0, len(self.offsets))) + jnp.sum(planes.weights, axis=1)
+        claims = (planes.guessed_claims(overlaps) + claims * used) * planes.trust**0.25
+        # Where failure bulges toward the origin, every tangent lies too far out. So they all
+        # retreat until as much lies beyond them as fails.
+        beyond = jax.nn.logsumexp(log_ndtr(-planes.offsets), b=used / overlaps)
+        lacking = jnp.maximum(jax.nn.logsumexp(failures) - math.log(len(failures)) - beyond, 0)
+        offsets = jnp.sqrt(jnp.maximum(planes.offsets**2 - 2 * jnp.nan_to_num(lacking), 0.25))
+        return replace(planes, offsets=offsets).thinned(claims, len(self.offsets), key)
