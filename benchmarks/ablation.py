@@ -29,9 +29,9 @@ PARTS = {
     ),
     "tolerating gaps between planes": (
         "box2000",
-        ("methods/default/search/_modes.py", "_GAP_SLACK = 0.05, 7.0", "_GAP_SLACK = 0.0, 7.0"),
+        ("methods/default/search/_modes.py", "_GAP_SLACK = 0.05,", "_GAP_SLACK = 0.0,"),
     ),
-    "dropping design points that explain little": (
+    "withholding design points that explain little": (
         "modes_scalar/pendulum_d200",
         (SEARCH, "_EARLY = 0.9,", "_EARLY = -1,"),
     ),

@@ -134,7 +134,7 @@ def resumed(path, method=None, limit=None):
 def test_stored_checkpoints_resume_with_no_simulation_repeated(name, tmp_path):
     """Each name ends with the calls that were made before the run was interrupted."""
     path, before = shutil.copy(DATA / f"{name}.npz", tmp_path), int(name.split("_")[-1])
-    result = resumed(path, CHECKPOINTS[name])
+    result = quietly(resumed, path, CHECKPOINTS[name])
     if "gmm" not in name:  # with no search, it keeps only one of the two modes
         assert_holds(result, 1 - stats.norm.cdf(3) ** 2)
     unsaved = 4 * ("Subset" in name)
@@ -143,7 +143,7 @@ def test_stored_checkpoints_resume_with_no_simulation_repeated(name, tmp_path):
     assert (
         before - unsaved + len(simulators.calls["seen"]) - checks == result.num_evaluations > 2200
     )
-    assert resumed(path, CHECKPOINTS[name]).probability == result.probability
+    assert quietly(resumed, path, CHECKPOINTS[name]).probability == result.probability
     assert len(simulators.calls["seen"]) <= 3
 
 

@@ -29,10 +29,8 @@ def pipeline(run: Settings) -> Pipeline:
         return s["learn"].begun(s["search"].result(run))
 
     def check(s: Stages, key: PRNGKeyArray) -> Check:
-        learnt = s["learn"]
-        return s["check"].begun(
-            s["search"].result(run), learnt.proposal, learnt.level.log_known, key
-        )
+        modes, learnt = s["search"].result(run), s["learn"]
+        return s["check"].begun(modes, learnt.proposal, learnt.level.log_known, key)
 
     def needs_chains(s: Stages) -> Array:
         poor = s["learn"].is_beaten_by_chains | (s["check"].unexplained_share > MISSED_SHARE)
@@ -101,9 +99,10 @@ class Default(NamedTuple):
     def finish(self, progress: Progress) -> Outcome:
         run, s, is_in = self.run, progress.stages, pipeline(self.run).is_in
         sampled = select(is_in(progress, "sample"), s["sample"], _frozen(run, s)).outcome(run)
+        earlier = s["search"], s["learn"], s["check"]
         return when(
             is_in(progress, "chains"),
-            lambda sampled: of_chains(s["chains"].outcome(run), sampled, s["check"]),
+            lambda sampled: of_chains(s["chains"].outcome(run), sampled, *earlier),
             sampled,
         )
 

@@ -1,13 +1,15 @@
 """Whether an estimate can be trusted, by what the earlier stages found."""
 
+import math
 from dataclasses import replace
 from typing import Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._numerics import normalize, relative_weights
+from ..._numerics import bulk_size, normalize, relative_weights, trimmed
 from ...diagnostics import MISSED_SHARE, Status, verdict
 from .._protocol import Outcome
 from .._settings import Settings
@@ -15,9 +17,6 @@ from ..missed_modes import contradicts, uncovered
 from ._check import NOTABLE_SHARE, Check
 from .learning import Learning
 from .search import Search
-
-# An importance sample with a larger error is no evidence against the chains.
-_TRUSTED_COV = 0.2
 
 
 class Findings(eqx.Module):
@@ -58,25 +57,31 @@ class Findings(eqx.Module):
         )
 
 
-def of_chains(chains: Outcome, sampled: Outcome, check: Check) -> Outcome:
+def of_chains(
+    chains: Outcome, sampled: Outcome, search: Search, learning: Learning, check: Check
+) -> Outcome:
     """Their outcome in the shapes of the `sampled` one, unless the earlier stages found more.
 
     Chains go by the cost, and may miss what the search led to, or what the check measured.
     """
     assert sampled.failures and sampled.history and chains.failures and chains.history
-    cov = jnp.hypot(sampled.cov, jnp.minimum(chains.cov, 1))
-    missed = contradicts(sampled.log_probability, chains.log_probability, cov)
-    missed &= sampled.cov < _TRUSTED_COV
+    # Without its heaviest weights, the last round's estimate can be too low, but hardly too high.
+    failures, found = trimmed(learning.level.failures), jnp.isfinite(chains.log_probability)
+    log_least = jax.nn.logsumexp(failures) - math.log(len(failures))
+    cov = jnp.hypot(bulk_size(failures) ** -0.5, jnp.minimum(chains.cov, 1))
+    missed = contradicts(log_least, chains.log_probability, cov)
     first = chains.failures.resized(sampled.failures.log_weights.shape[1:])
     gaps = uncovered(check.proposal.log_ratio(first.x), check.log_known)
     theirs: Array = jnp.sum(normalize(relative_weights(first.log_weights)), where=gaps)
     measured = jnp.exp(check.log_least - chains.log_probability)
-    missed |= (measured - theirs > MISSED_SHARE) & jnp.isfinite(chains.log_probability)
+    missed |= measured - theirs > MISSED_SHARE
+    status = verdict({Status.MISSED_MODE: missed & found}, chains.status)
+    lost = ~found & ((search.modes.num_failed > 0) | jnp.isfinite(log_least))
     # Of the rounds before the chains, only the first still speaks for the prior.
     rounds = replace(sampled.history, valid_below=sampled.history.valid_below.at[1:].set(-jnp.inf))
     return replace(
         chains,
-        status=verdict({Status.MISSED_MODE: missed}, chains.status),
+        status=jnp.where(lost, Status.MISSED_MODE.value, status),
         pareto_k=jnp.zeros(()),
         num_plain=sampled.num_plain,
         detection_limit=sampled.detection_limit,

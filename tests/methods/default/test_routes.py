@@ -207,8 +207,8 @@ def in_a_callback(u):
 @pytest.mark.slow
 def test_gradient_that_is_missing_or_wrong(cost):
     """A shell joins the plane, so that design points do not suffice and a gradient is wanted."""
-    result = run(lambda u: jnp.minimum(cost(u), 9.6 - jnp.linalg.norm(ROTATION[1:] @ u)))
-    assert_holds(result, norm.sf(4) + chi2.sf(9.6**2, DIM - 1))
+    result = run(lambda u: jnp.minimum(cost(u), 5.5 - jnp.linalg.norm(ROTATION[1:6] @ u)))
+    assert_holds(result, norm.sf(4) + chi2.sf(5.5**2, 5))
     assert (result.num_gradients > 0) == (cost not in (in_a_loop, in_a_callback))
 
 
@@ -288,3 +288,11 @@ def test_a_crowd_of_modes_is_counted_whole_or_flagged(count, budget):
         options = {"key": key, "max_evaluations": budget}
         result = quietly(mj.estimate, lambda u: 5 - normals @ u, 100, **options)
         assert not result.ok or abs(result.probability - truth) < 4 * result.std_error
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_design_points_on_a_wide_shell_do_not_hide_a_plane(seed):
+    """The shell holds the search so near that it hardly meets the plane, which the levels find."""
+    result = run(lambda u: jnp.minimum(4 - u[0], 9.6 - jnp.linalg.norm(u[1:])), WITHOUT, seed)
+    assert_holds(result, norm.sf(4) + chi2.sf(9.6**2, DIM - 1))

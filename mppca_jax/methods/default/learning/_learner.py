@@ -82,6 +82,10 @@ class Learner(eqx.Module):
         """Whether a fit to this round is worth its price."""
         return jnp.bool_(False)
 
+    def insists(self, lesson: Lesson) -> Array:
+        """Whether its fit is worth another round, however good the proposal looks without it."""
+        return jnp.bool_(False)
+
     def fitted(self, run: Settings, lesson: Lesson, key: PRNGKeyArray, gradients: Any) -> Self:
         return self
 

@@ -28,7 +28,7 @@ _FIRST_PRIOR_SHARE = 0.5
 _REFINING = 0.67
 # The best Gaussian beyond a plane leaves a variance of about 1, so little is to gain below this.
 _WORTH_A_ROUND = 2.0
-# After so many rounds at threshold 0 the variance only wanders. It is judged after the first.
+# The rounds at threshold 0 after which the variance is judged, and after which it only wanders.
 _SETTLING, _MOST_REFITS = 4, 6
 # A variance that falls by this factor in a round is still falling fast.
 _FAST = 2
@@ -130,9 +130,8 @@ class Learning(Stage):
         slowed = self.bulk_variances[0] > self.bulk_variances[1] / _FAST
         poor = _UNDERSTATED * jnp.min(self.variances) > of_chains
         found_nothing = level.arrived & ~jnp.isfinite(level.log_failure)
-        lost = (
-            ~level.arrived & (self.num_slow > 1) & (self.proposal.route == FITTED) & self.is_crowded
-        )
+        is_fitted = self.proposal.route == FITTED
+        lost = ~level.arrived & (self.num_slow > 1) & is_fitted & self.is_crowded
         return found_nothing | lost | ((self.rounds_at_zero >= _SETTLING) & slowed & poor)
 
     def lesson(self, index: int) -> Lesson:
@@ -148,6 +147,10 @@ def _read(run: Settings, old: Learning, batch: Batch, key: PRNGKeyArray) -> Lear
         lambda _: old.proposal.reshared(batch.x, level.failures, prior_share),
         (old.proposal.led_by(level.targets > -jnp.inf, prior_share), old.promised),
     )
+    # New shares look too good on the failures that set them, so the measured variance counts too.
+    # That of the first round says little, since half of it was the prior.
+    both = jnp.sqrt(jnp.abs(promised * level.variance))
+    promised = jnp.where(old.history.length > 0, both, promised)
     slow = level.thresholds.slow_since(old.level.thresholds, run.elite_fraction)
     new = replace(
         old,
@@ -163,19 +166,15 @@ def _read(run: Settings, old: Learning, batch: Batch, key: PRNGKeyArray) -> Lear
         batch=batch,
         level=level,
         rounds_at_zero=jnp.where(level.arrived, old.rounds_at_zero + 1, 0),
-        # New shares look too good on the failures that set them. The first round was half prior.
-        promised=jnp.where(
-            old.history.length > 0, jnp.sqrt(jnp.abs(promised * level.variance)), promised
-        ),
+        promised=promised,
         variances=jnp.stack([level.variance, old.variances[0]]),
         bulk_variances=jnp.stack([size / bulk_size(level.failures) - 1, old.bulk_variances[0]]),
         num_slow=old.num_slow + slow.astype(int),
         num_plain=old.num_plain + (size * old.proposal.prior_part).astype(int),
     )
     sums = old.sums.add(key, batch.x, batch.margins, batch.log_weights)
-    sums = sums.discounted(
-        jnp.where(sums.is_certain, 1, 0.0 if run.method.final_samples else _discount(new))
-    )
+    factor = 0.0 if run.method.final_samples else _discount(new)
+    sums = sums.discounted(jnp.where(sums.is_certain, 1, factor))
     goes_on = _another_round_pays(run, new)
     wanted = [learner.wants(run, new.lesson(i)) for i, learner in enumerate(proposal.learners)]
     return replace(new, sums=sums, goes_on=goes_on, due=jnp.stack(wanted) & goes_on)
@@ -195,18 +194,17 @@ def _discount(learning: Learning) -> Array:
 
 def _another_round_pays(run: Settings, learning: Learning) -> Array:
     level, plan, variance = learning.level, run.plan, learning.promised
-    # The result shows the user's own proposal, so that is fitted at least once to failures.
-    unfitted = isinstance(run.method.proposal, type) & (learning.rounds_at_zero == 1)
-    needs_batches = variance > plan._target**2 * plan.batch_size
-    improves = (
-        (variance > _WORTH_A_ROUND) & needs_batches & (learning.rounds_at_zero < _MOST_REFITS)
-    )
-    refines = (improves | unfitted | level.is_pending) & run.affords(
-        learning.spent, plan.batch_size, _REFINING
-    )
+    improves = (variance > _WORTH_A_ROUND) & (learning.rounds_at_zero < _MOST_REFITS)
+    improves &= variance > plan._target**2 * plan.batch_size  # or one batch meets the target
+    has_room = run.affords(learning.spent, plan.batch_size, _REFINING)
+    refines = (improves | level.is_pending) & has_room
     descends = ~level.arrived & run.affords(learning.spent, plan.batch_size, DESCENDING)
     within = learning.history.length < run.max_levels
-    return (descends | refines) & within & ~learning.is_beaten_by_chains
+    insisting = [
+        one.insists(learning.lesson(i)) for i, one in enumerate(learning.proposal.learners)
+    ]
+    pays = (descends | refines) & ~learning.is_beaten_by_chains
+    return (pays | (jnp.any(jnp.stack(insisting)) & has_room)) & within
 
 
 def _fitting_step(run: Settings, index: int, num_gradients: int) -> Step:

@@ -14,7 +14,7 @@ from ...._numerics import divide, matmul
 SLACK = 2.0
 # Between the planes of a curved boundary lie gaps. The proposal's wide layers cover them, if they
 # hold no more than this share of the failures, and none lies further behind a plane than this.
-_GAPS, _GAP_SLACK = 0.05, 7.0
+_GAPS, _GAP_SLACK = 0.05, 4.5
 # A few modes would not fail often enough to hold the search below this scale.
 _CROWDED = 2.4
 
@@ -27,6 +27,7 @@ class Modes(eqx.Module):
         x: the failures, in the slots that are `kept`.
         closeness: of each to the design point that explains it best.
         num_samples: those drawn so far, of which `num_failed` failed.
+        withheld: the points are to be used only once failure is reached without them.
     """
 
     points: Float[Array, "points dim"]
@@ -36,12 +37,13 @@ class Modes(eqx.Module):
     scale: Float[Array, ""]
     num_samples: Float[Array, ""]
     num_failed: Float[Array, ""]
+    withheld: Bool[Array, ""]
 
     @classmethod
     def none(cls, num_points: int, slots: int, dim: int) -> Self:
         no, zero = jnp.zeros(slots, bool), jnp.zeros(())
         tables = jnp.zeros((num_points, dim)), jnp.zeros((slots, dim))
-        return cls(*tables, no, jnp.full(slots, -jnp.inf, float), zero + 1, zero, zero)
+        return cls(*tables, no, jnp.full(slots, -jnp.inf, float), zero + 1, zero, zero, no[0])
 
     @property
     def found(self) -> Bool[Array, " points"]:
@@ -97,9 +99,9 @@ class Modes(eqx.Module):
             ),
         )
 
-    def without_points(self, dropped: Array) -> Self:
-        closeness = jnp.where(dropped, -jnp.inf, self.closeness)
-        return replace(self, points=jnp.where(dropped, 0, self.points), closeness=closeness)
+    def withholding(self, withheld: Array) -> Self:
+        closeness = jnp.where(withheld, -jnp.inf, self.closeness)
+        return replace(self, closeness=closeness, withheld=withheld)
 
 
 def closeness(points: Float[Array, "k dim"], x: Float[Array, "n dim"]) -> Float[Array, "k n"]:

@@ -46,7 +46,10 @@ class Components(Learner):
         found = normalize(jnp.any(points != 0, axis=1).astype(float))
         seeded = replace(model, weights=found, means=points)
         return replace(
-            self, model=select((found[0] > 0) & ~jnp.any(self.weights > 0), seeded, model)
+            self,
+            model=select(
+                (found[0] > 0) & ~modes.withheld & ~jnp.any(self.weights > 0), seeded, model
+            ),
         )
 
     def warmed(self, saved: MPPCA) -> Self:

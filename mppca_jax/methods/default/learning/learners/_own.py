@@ -32,6 +32,10 @@ class OwnProposal(Learner):
     def warmed(self, saved: UserProposal) -> Self:
         return replace(self, weights=(saved.prior_share < 1)[None].astype(float), model=saved)
 
+    def insists(self, lesson: Lesson) -> Array:
+        """The result shows it, so it is fitted at least once."""
+        return (lesson.share == 0) & jnp.isfinite(lesson.level.log_failure)
+
     def wants(self, run: Settings, lesson: Lesson) -> Array:
         return jnp.any(lesson.level.targets > -jnp.inf)
 
