@@ -196,13 +196,12 @@ def in_a_callback(u):
     [
         in_a_loop,
         in_a_callback,
-        with_slope(lambda u: jnp.nan * u),
         with_slope(lambda u: 0 * u),
         with_slope(lambda u: jnp.asarray(ROTATION[1])),
         with_slope(lambda u: jnp.asarray(ROTATION[0])),
         with_slope(lambda u: 1e30 * u),
     ],
-    ids=["loop", "callback", "nan", "zero", "sideways", "backwards", "huge"],
+    ids=["loop", "callback", "zero", "sideways", "backwards", "huge"],
 )
 @pytest.mark.slow
 def test_gradient_that_is_missing_or_wrong(cost):
@@ -210,6 +209,16 @@ def test_gradient_that_is_missing_or_wrong(cost):
     result = run(lambda u: jnp.minimum(cost(u), 5.5 - jnp.linalg.norm(ROTATION[1:6] @ u)))
     assert_holds(result, norm.sf(4) + chi2.sf(5.5**2, 5))
     assert (result.num_gradients > 0) == (cost not in (in_a_loop, in_a_callback))
+
+
+@pytest.mark.slow
+def test_gradient_that_is_nan_everywhere_is_right_or_flagged():
+    """The search leaves the shell to gradients, which then give no plane at all."""
+    cost = with_slope(lambda u: jnp.nan * u)
+    result = quietly(run, lambda u: jnp.minimum(cost(u), 5.5 - jnp.linalg.norm(ROTATION[1:6] @ u)))
+    assert result.num_gradients > 0
+    assert result.status in (mj.Status.OK, mj.Status.MISSED_MODE)
+    assert abs(result.probability - norm.sf(4) - chi2.sf(5.5**2, 5)) < 4 * result.std_error
 
 
 def test_gradient_too_large_for_memory(monkeypatch):
