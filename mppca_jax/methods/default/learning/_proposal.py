@@ -18,7 +18,7 @@ from ....proposals import MPPCA, Model, standard_normal
 from ...missed_modes import UNCOVERED, coverage
 from ._learner import Learner
 
-# The shares so far count as a quarter of a round's failures, and as this many effective ones more.
+# The shares so far count as this part of a round's failures, and as this many effective ones more.
 _TRUST, _TRUSTED_FAILURES = 0.15, 10
 # This much of what is trusted is spread evenly, so that no small mode is starved for good.
 _EVEN = 0.25
