@@ -9,7 +9,6 @@ from .surrogate import Surrogate
 
 # isort: split
 # For the other packages, and not public.
-from ._fitting import public as public
 from ._markov import resample as resample
 from ._protocol import (
     FITTED as FITTED,
@@ -21,8 +20,7 @@ from ._protocol import (
     think as think,
 )
 from ._records import Predicted as Predicted, nan_margin as nan_margin, offered as offered
-from ._sums import Sums as Sums, log_prior as log_prior
-from .missed_modes import Unexplained as Unexplained
+from ._sums import log_prior as log_prior
 
 __all__ = [
     "Batch",

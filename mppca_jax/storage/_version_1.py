@@ -1,30 +1,17 @@
 """Migrate the contents of a version 1 file. Its runs held nothing but the method's state."""
 
-import dataclasses
-import math
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from ..diagnostics import LEAST_EFFECTIVE_SIZE, Status
-from ..driver import Job, start
-from ..methods import (
-    FITTED,
-    CrossEntropy,
-    Failures,
-    History,
-    Outcome,
-    Sums,
-    Unexplained,
-    log_prior,
-    public,
-)
-from ..proposals import GMM, MPPCA
+from ..driver import start
+from ..methods import CrossEntropy, log_prior
 from ._stored_run import by_path, state_from
+from ._version_1_outcome import outcome
 from ._version_4 import renamed
 
-_ADAPT, _PROBE = 0, 1
+_PROBE = 1
 
 
 def fields(name: str, stored: dict[str, Any]) -> dict[str, Any]:
@@ -65,10 +52,11 @@ def run(content: dict[str, Any]) -> dict[str, Any]:
         }
     )
     if isinstance(job.method, CrossEntropy):
-        so_far, drawn_from_it = _cross_entropy(job, state), state[".search.stage"] != _PROBE
+        arrays = {path: np.asarray(leaf) for path, leaf in state.items()}
+        so_far = outcome(arrays, job.method.guarded, job.plan.target_cov)
         assert so_far.proposal is not None
         log_weights = None
-        if x is not None and drawn_from_it:
+        if x is not None and state[".search.stage"] != _PROBE:
             log_weights = log_prior(jnp.asarray(x)) - so_far.proposal.log_prob(x)
             log_weights = log_weights if batches or job.warm_start else jnp.zeros_like(log_weights)
     else:
@@ -86,48 +74,3 @@ def run(content: dict[str, Any]) -> dict[str, Any]:
         "pending": pending,
         "state": state,
     }
-
-
-def _part(cls: Any, state: dict[str, Any], path: str, **given: Any) -> Any:
-    """A field with a default is newer than version 1, and keeps that default."""
-    required = (f.name for f in dataclasses.fields(cls) if f.default is dataclasses.MISSING)
-    names = (name for name in required if name not in given)
-    return cls(**given, **{name: jnp.asarray(state[f"{path}.{name}"]) for name in names})
-
-
-def _cross_entropy(job: Job, state: dict[str, Any]) -> Outcome:
-    """The outcome of the default method as version 1 had it, with the checks that it made."""
-    method = job.method
-    assert isinstance(method, CrossEntropy)
-    search = {path.removeprefix(".search."): np.asarray(leaf) for path, leaf in state.items()}
-    model = _part(GMM if method.proposal == "gmm" else MPPCA, state, ".search.model")
-    failures = _part(Failures, state, ".sums.failures")
-    earlier = _part(Unexplained, state, ".sums.unexplained", share=jnp.zeros(()))
-    sums: Sums = _part(
-        Sums, state, ".sums", failures=failures, forgone=jnp.zeros(2), unexplained=earlier
-    )
-    arrived = jnp.asarray(np.all(search["tracks.threshold"] == 0))
-    sampler = method._sampler(model, arrived, jnp.asarray(search["prior_share"]))
-
-    rates, sizes = search["probe_rates"], np.asarray(sums.effective_sizes)
-    unsampled = (sizes[:1] if len(rates) == 1 else sizes[1:]) < LEAST_EFFECTIVE_SIZE
-    matters = search["tracks.lowest"] > float(sums.log_probabilities[0]) + math.log(0.01)
-    lost = np.any(unsampled & ~search["tracks.following"] & matters & (rates > 0.02))
-    uncovered = np.sum(np.isfinite(earlier.log_masses) & (np.asarray(earlier.log_weights) > 0))
-    probed = min(rates.sum(), 1) * job.plan.batch_size
-    left_out = (
-        np.sum(np.asarray(model.weights) > 0.01) >= 5
-        and probed > 0
-        and uncovered > max(0.015 * probed, 5)
-    )
-    unresolved = Status(int(search["unresolved"])) or (Status.STALLED if lost else Status.OK)
-    return sums.outcome(
-        job.plan,
-        unresolved,
-        missed=bool(left_out or (search["slowed"] and search["novel_rate"] > 0.3)),
-        saw_failure=bool(np.isfinite(search["witness_log_weights"]).any()),
-        num_plain=jnp.asarray(state[".num_plain"]),
-        proposal=public(sampler),
-        history=_part(History, state, ".history"),
-        route=FITTED,
-    )

@@ -6,7 +6,8 @@ import numpy as np
 from scipy import stats
 
 import mppca_jax as mj
-from mppca_jax.methods import Failures, Plan, Sums
+from mppca_jax.methods import Failures, Plan
+from mppca_jax.methods._sums import Sums
 from mppca_jax.methods._sums import failing
 from tests.helpers import approx, optimized
 
