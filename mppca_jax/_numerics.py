@@ -79,7 +79,7 @@ def sums_by(groups: Int[Array, " n"], values: Float[Array, "n ..."], count: int)
         return jnp.zeros((count, *values.shape[1:]), values.dtype).at[groups].add(values)
 
     def only(rows: Array, values: Array) -> Array:
-        return jnp.where(jnp.expand_dims(rows, range(1, values.ndim)), values, 0)
+        return by_rows(rows, values, jnp.zeros_like(values))
 
     def joined(left: tuple[Array, Array], right: tuple[Array, Array]) -> tuple[Array, Array]:
         return right[0], right[1] + only(left[0] == right[0], left[1])
@@ -112,6 +112,15 @@ def select(condition: Bool[Array, ""], if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
+def by_rows(chosen: Bool[Array, " n"], if_true: Tree, if_false: Tree) -> Tree:
+    """`select`, for each row of the leaves."""
+
+    def rows(a: Array, b: Array) -> Array:
+        return jnp.where(jnp.expand_dims(chosen, range(1, a.ndim)), a, b)
+
+    return jax.tree.map(rows, if_true, if_false)
+
+
 @custom_vmap
 def _any_in_batch(condition: Array) -> Array:
     return jnp.any(condition)
@@ -133,6 +142,17 @@ def when(condition: Bool[Array, ""], function: Callable[[Tree], Tree], tree: Tre
         return _select_in_batch(condition, function(tree), tree)
 
     return lax.cond(_any_in_batch(condition), taken, lambda tree: tree, tree)
+
+
+def repeat_while(
+    condition: Callable[[Tree], Array], function: Callable[[Tree], Tree], tree: Tree
+) -> Tree:
+    """A `while_loop` that, under `vmap`, does not copy the parts that `function` leaves alone."""
+
+    def turn(tree: Tree) -> Tree:
+        return _select_in_batch(condition(tree), function(tree), tree)
+
+    return lax.while_loop(lambda tree: _any_in_batch(condition(tree)), turn, tree)
 
 
 def _select_in_batch(condition: Array, new: Tree, old: Tree) -> Tree:

@@ -120,8 +120,9 @@ class Programs:
 
 def _kind(leaf: Any) -> Any:
     """An array as a tuple, which no leaf is; anything else as it is."""
-    if hasattr(leaf, "shape"):
-        return leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)
+    like = getattr(leaf, "aval", leaf)  # whose attributes are several times as quick to read
+    if hasattr(like, "shape"):
+        return like.shape, like.dtype, getattr(like, "weak_type", False)
     return leaf
 
 

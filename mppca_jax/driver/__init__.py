@@ -1,10 +1,10 @@
-"""How a method's steps are driven: `_steps.py` has the loop, for one scan and for Python alike."""
+"""How a method's steps are driven: `_steps.py` has the loop, under `jit` and from Python alike."""
 
 from ._call_log import CallLog
 from ._job import MULTIPLE, Job, checked_limits, make_job, wants_surrogate
+from ._one_program import run_as_one_program
 from ._progress import Display
 from ._run import Run, run_of, stepper_of
-from ._scan import run_as_one_program
 from ._stepper import Stepper
 from ._steps import (
     Carry,

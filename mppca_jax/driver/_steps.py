@@ -1,4 +1,4 @@
-"""The loop of every run, as pure functions. `_scan.py` and `_stepper.py` both amount to this:
+"""The loop of every run, as pure functions. Both drivers amount to this:
 
 carry = start(job)
 while (index := upcoming(carry, job)) != DONE:

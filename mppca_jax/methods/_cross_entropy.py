@@ -174,6 +174,10 @@ class CrossEntropy(MixtureMethod):
     def progress(self, state: Any) -> tuple[Array, Array, Array]:
         return (Default if self._explores else Plain).progress(state)
 
+    def _stages(self, plan: Plan) -> list[range] | None:
+        way = self._way(plan)
+        return way.loops() if isinstance(way, Default) and type(self) is CrossEntropy else None
+
     def _usual_steps(self, plan: Plan) -> list[int]:
         return self._way(plan).usual_steps()
 

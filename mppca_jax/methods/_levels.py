@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._numerics import bulk_size, divide, effective_size, relative_weights
+from .._numerics import bulk_size, divide, effective_size, relative_weights, trimmed
 from ._protocol import Batch
-from ._sums import Sums
+from ._sums import Sums, failing
 from ._thresholds import Thresholds, followed
 
 # Failures that give a rough probability, to a third; and effective ones that a fit can start from.
@@ -59,6 +59,11 @@ class Level(eqx.Module):
         return jnp.where(self.arrived, self.log_failure, -jnp.inf)
 
     @property
+    def log_least(self) -> Array:
+        """The batch's estimate without its heaviest weights. It is hardly ever too high."""
+        return jax.nn.logsumexp(trimmed(self.failures)) - math.log(len(self.failures))
+
+    @property
     def variance(self) -> Array:
         """The relative variance of the batch's weights."""
         return len(self.failures) / effective_size(relative_weights(self.failures)) - 1
@@ -86,11 +91,9 @@ class Level(eqx.Module):
     def lowered(self, batch: Batch, fraction: float, eager: bool = False) -> Self:
         """After one more batch. If `eager`, enough failures take a margin to 0."""
         values, size, old = followed(batch.margins), len(batch.x), self.thresholds
-        events = jnp.concatenate([jnp.min(values, axis=0)[None], values]) <= 0
-        each, counts = (
-            jnp.where(events, batch.log_weights, -jnp.inf),
-            jnp.sum(events, 1, dtype=float),
-        )
+        events = failing(values.T)
+        each = jnp.where(events, batch.log_weights, -jnp.inf)
+        counts = jnp.sum(events, axis=1, dtype=float)
         found = counts[0] >= min(_LEAST_FAILURES, size // _ONE_IN + 1)
         log_failure = jnp.where(found, jax.nn.logsumexp(each[0]) - math.log(size), -jnp.inf)
         # Where failures were enough to fit to before, a few still are.

@@ -396,7 +396,11 @@ class Method(eqx.Module):
         """The level, its threshold and the running estimate, for display."""
         return 0, 0.0, 0.0
 
-    # Hints for the cache of compiled steps, which holds no user's code. They change no result.
+    # Hints for the drivers. They change no result.
+
+    def _stages(self, plan: Plan) -> list[range] | None:
+        """The steps in groups, if the run never goes back to an earlier group."""
+        return None
 
     def _usual_steps(self, plan: Plan) -> list[int]:
         """The indices of the steps that nearly every run takes, to be compiled ahead."""

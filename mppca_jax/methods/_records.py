@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .. import _checks, _random
-from .._numerics import Tree, argmin
+from .._numerics import Tree, argmin, by_rows
 
 # Enough for the analysis of modes that hold a thousandth of the probability, within 32 MB.
 _MAX_STORED_FAILURES = 16_384
@@ -184,7 +184,7 @@ class Failures(eqx.Module):
         log_weights = jnp.where(jnp.min(margins, axis=1) <= 0, log_weights, -jnp.inf)
         if len(x) > (size := self.x.shape[1]):
             key, own = _random.split(key)
-            log_weights, (x, margins) = _one_of_each(own, log_weights.reshape(size, -1), x, margins)
+            log_weights, (x, margins) = one_of_each(own, log_weights.reshape(size, -1), x, margins)
         group, least, tables = turn % len(self.x), jnp.min(margins, axis=1), self._described
         first = argmin(jnp.maximum(margins, 0))
         offer = x, argmin(margins), safe_but_for_nans(margins), least, first
@@ -222,15 +222,10 @@ def offered(
     """
     total = jnp.logaddexp(log_held, log_offered)
     chance = jnp.exp(log_offered - jnp.where(jnp.isfinite(total), total, 0))
-    wins = _random.uniform(key, chance.shape) < chance
-
-    def winners(new: Array, old: Array) -> Array:
-        return jnp.where(jnp.expand_dims(wins, range(1, new.ndim)), new, old)
-
-    return total, jax.tree.map(winners, offer, held)
+    return total, by_rows(_random.uniform(key, chance.shape) < chance, offer, held)
 
 
-def _one_of_each(
+def one_of_each(
     key: PRNGKeyArray, log_weights: Float[Array, "slots rivals"], *tables: Array
 ) -> tuple[Array, list[Array]]:
     """Each slot's total log-weight, and the rows of a rival that is drawn by weight."""

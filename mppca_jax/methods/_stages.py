@@ -1,6 +1,7 @@
 """Run stages one after another, each once, as the steps of a method."""
 
 import abc
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
@@ -93,6 +94,11 @@ class Pipeline(NamedTuple):
             for number, step in enumerate(entry.kind.steps(self.run)):
                 steps[f"{entry.name} {number}"] = self._lifted(entry.name, step)
         return steps
+
+    def loops(self) -> list[range]:
+        """The indices of `steps`, in the groups that repeat. A beginning is one of its own."""
+        sizes = [n for e in self.entries for n in (bool(e.begin), len(e.kind.steps(self.run))) if n]
+        return list(itertools.starmap(range, itertools.pairwise([0, *itertools.accumulate(sizes)])))
 
     def _index(self, name: str) -> int:
         return [entry.name for entry in self.entries].index(name)

@@ -24,7 +24,7 @@ def assert_planes(found, distances=DISTANCES):
 
 @pytest.mark.slow
 def test_vmap_in_lockstep_equals_a_loop_and_skips_finished_levels(key):
-    """Had the scan's branch become a select, all 100 batches of the cap would be evaluated.
+    """Had a branch become a select, every step would be evaluated at each turn.
 
     The counter is a callback, so this is the `vmap` that a GPU runs.
     """

@@ -183,7 +183,7 @@ def test_program_does_not_grow_with_the_budget_or_the_cap(key):
         )(key)
         return len(list(equations(jaxpr.jaxpr)))
 
-    # A large budget has one more step, for its final batches, and its loops are nested deeper.
+    # A large budget draws its final batches in several parts.
     largest = size(100_000_000, 200)
     assert largest < 1.05 * size(1_000_000, 20)
     assert largest < 1.2 * size(100_000, 20)

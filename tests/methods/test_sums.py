@@ -7,8 +7,7 @@ from scipy import stats
 
 import mppca_jax as mj
 from mppca_jax.methods import Failures, Plan
-from mppca_jax.methods._sums import Sums
-from mppca_jax.methods._sums import failing
+from mppca_jax.methods._sums import Sums, failing
 from tests.helpers import approx, optimized
 
 

@@ -55,14 +55,14 @@ class Check(Stage):
 
     @classmethod
     def empty(cls, run: Settings) -> Self:
-        descent, none = Measurement.idle(_size(run), run.plan.dim), jnp.asarray(-jnp.inf, float)
-        proposal, zeros = Learning.empty(run).proposal, jnp.zeros(3)
-        return cls(jnp.zeros((), int), proposal, descent, none, none, zeros[0], zeros)
+        proposal, descent = Learning.empty(run).proposal, Measurement.idle(_size(run), run.plan.dim)
+        known, measured, scale = jnp.array([_LOG_NOTHING, -jnp.inf, 0])
+        return cls(jnp.zeros((), int), proposal, descent, known, measured, scale, jnp.zeros(3))
 
     def begun(self, modes: Modes, proposal: Proposal, log_known: Array, key: PRNGKeyArray) -> Self:
         def seeded(check: Self) -> Self:
             left = modes.unexplained & ~proposal.explains(modes.x, log_known)
-            count, bar = jnp.sum(left, dtype=float), check.log_known + math.log(NOTABLE_SHARE)
+            count, bar = modes.count(left), check.log_known + math.log(NOTABLE_SHARE)
             log_share = jnp.log(count / modes.num_samples)
             started = replace(
                 check,
@@ -82,14 +82,17 @@ class Check(Stage):
         return [Simulate(_size(run), _propose, _update)]
 
     def is_over(self, run: Settings) -> Array:
+        return ~self.has_more_to_do(run) | ~run.affords(self.spent, _size(run))
+
+    def has_more_to_do(self, run: Settings) -> Array:
         counting = (self.scale > 0) & (self.counts[0] < run.plan.batch_size)
         counting &= self.log_measured < self.log_known + math.log(_MEASURED_TO * MISSED_SHARE)
-        return ~(self.descent.is_running | counting) | ~run.affords(self.spent, _size(run))
+        return self.descent.is_running | counting
 
     @property
     def unexplained_share(self) -> Array:
         log_left = jnp.maximum(self.log_measured, self._log_counted)
-        return jnp.exp(jnp.minimum(log_left - self.log_known.clip(_LOG_NOTHING), 9))
+        return jnp.exp(jnp.minimum(log_left - self.log_known, 9))
 
     @property
     def log_least(self) -> Array:

@@ -88,6 +88,9 @@ class Default(NamedTuple):
     def steps(self) -> list[Step]:
         return list(pipeline(self.run).steps().values())
 
+    def loops(self) -> list[range]:
+        return pipeline(self.run).loops()
+
     def usual_steps(self) -> list[int]:
         names = list(pipeline(self.run).steps())
         usual = "search 0", "learn", "learn 0", "check", "sample", "sample 0"
@@ -98,12 +101,12 @@ class Default(NamedTuple):
 
     def finish(self, progress: Progress) -> Outcome:
         run, s, is_in = self.run, progress.stages, pipeline(self.run).is_in
-        sampled = select(is_in(progress, "sample"), s["sample"], _frozen(run, s)).outcome(run)
-        earlier = s["search"], s["learn"], s["check"]
+        sampling = select(is_in(progress, "sample"), s["sample"], _frozen(run, s))
+        earlier = sampling.findings, s["learn"].level, s["check"]
         return when(
             is_in(progress, "chains"),
             lambda sampled: of_chains(s["chains"].outcome(run), sampled, *earlier),
-            sampled,
+            sampling.outcome(run),
         )
 
     @staticmethod

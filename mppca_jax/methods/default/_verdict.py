@@ -1,16 +1,15 @@
 """Whether an estimate can be trusted, by what the earlier stages found."""
 
-import math
 from dataclasses import replace
 from typing import Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._numerics import bulk_size, normalize, relative_weights, trimmed
+from ..._numerics import bulk_size, normalize, relative_weights
 from ...diagnostics import MISSED_SHARE, Status, verdict
+from .._levels import Level
 from .._protocol import Outcome
 from .._settings import Settings
 from ..missed_modes import contradicts, uncovered
@@ -42,7 +41,7 @@ class Findings(eqx.Module):
         level, share = learning.level, check.unexplained_share
         faults = {
             Status.NOT_CONVERGED: ~level.arrived | ~search.has_looked(run),
-            Status.MISSED_MODE: (share > NOTABLE_SHARE),
+            Status.MISSED_MODE: (share > NOTABLE_SHARE) | check.has_more_to_do(run),
         }
         saw_failure = (search.modes.num_failed > 0) | jnp.any(level.failures > -jnp.inf)
         return cls(verdict(faults), share, saw_failure, learning.num_plain, search.detection_limit)
@@ -58,30 +57,27 @@ class Findings(eqx.Module):
 
 
 def of_chains(
-    chains: Outcome, sampled: Outcome, search: Search, learning: Learning, check: Check
+    chains: Outcome, sampled: Outcome, findings: Findings, level: Level, check: Check
 ) -> Outcome:
     """Their outcome in the shapes of the `sampled` one, unless the earlier stages found more.
 
     Chains go by the cost, and may miss what the search led to, or what the check measured.
     """
     assert sampled.failures and sampled.history and chains.failures and chains.history
-    # Without its heaviest weights, the last round's estimate can be too low, but hardly too high.
-    failures, found = trimmed(learning.level.failures), jnp.isfinite(chains.log_probability)
-    log_least = jax.nn.logsumexp(failures) - math.log(len(failures))
-    cov = jnp.hypot(bulk_size(failures) ** -0.5, jnp.minimum(chains.cov, 1))
-    missed = contradicts(log_least, chains.log_probability, cov)
+    found = jnp.isfinite(chains.log_probability)
+    cov = jnp.hypot(bulk_size(level.failures) ** -0.5, jnp.minimum(chains.cov, 1))
+    missed = contradicts(level.log_least, chains.log_probability, cov)
     first = chains.failures.resized(sampled.failures.log_weights.shape[1:])
     gaps = uncovered(check.proposal.log_ratio(first.x), check.log_known)
     theirs: Array = jnp.sum(normalize(relative_weights(first.log_weights)), where=gaps)
     measured = jnp.exp(check.log_least - chains.log_probability)
     missed |= measured - theirs > MISSED_SHARE
     status = verdict({Status.MISSED_MODE: missed & found}, chains.status)
-    lost = ~found & ((search.modes.num_failed > 0) | jnp.isfinite(log_least))
     # Of the rounds before the chains, only the first still speaks for the prior.
     rounds = replace(sampled.history, valid_below=sampled.history.valid_below.at[1:].set(-jnp.inf))
     return replace(
         chains,
-        status=jnp.where(lost, Status.MISSED_MODE.value, status),
+        status=jnp.where(~found & findings.saw_failure, Status.MISSED_MODE.value, status),
         pareto_k=jnp.zeros(()),
         num_plain=sampled.num_plain,
         detection_limit=sampled.detection_limit,

@@ -1,5 +1,6 @@
 """Learn in rounds: draw a batch, lower the thresholds, set the shares, and let each learner fit."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -8,12 +9,13 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PRNGKeyArray
 
+from .... import _random
 from ...._numerics import bulk_size, when
 from ....proposals import Model
 from ..._fitting import prior_share_for
 from ..._levels import Level
 from ..._protocol import FITTED, Batch, Differentiate, Simulate, Step, Think
-from ..._records import History
+from ..._records import History, one_of_each
 from ..._settings import DESCENDING, Settings
 from ..._stages import Stage
 from ..._sums import Sums
@@ -34,6 +36,9 @@ _SETTLING, _MOST_REFITS = 4, 6
 _FAST = 2
 # A round understates the variance by about this factor, since heavy weights hide from one batch.
 _UNDERSTATED = 3
+# Setting the shares takes every density eight times, so it keeps to about so many rows of a batch,
+# and to no fewer than one in so many.
+_SHARING_ROWS, _MOST_RIVALS = 600, 4
 
 
 class Learning(Stage):
@@ -142,9 +147,10 @@ class Learning(Stage):
 def _read(run: Settings, old: Learning, batch: Batch, key: PRNGKeyArray) -> Learning:
     size, level = len(batch.x), old.level.lowered(batch, run.elite_fraction, eager=True)
     prior_share = prior_share_for(level.log_known)
+    key, own = _random.split(key)
     proposal, promised = when(
         jnp.isfinite(level.log_failure),
-        lambda _: old.proposal.reshared(batch.x, level.failures, prior_share),
+        lambda _: old.proposal.reshared(*_fewer(own, batch.x, level.failures), prior_share),
         (old.proposal.led_by(level.targets > -jnp.inf, prior_share), old.promised),
     )
     # New shares look too good on the failures that set them, so the measured variance counts too.
@@ -178,6 +184,16 @@ def _read(run: Settings, old: Learning, batch: Batch, key: PRNGKeyArray) -> Lear
     goes_on = _another_round_pays(run, new)
     wanted = [learner.wants(run, new.lesson(i)) for i, learner in enumerate(proposal.learners)]
     return replace(new, sums=sums, goes_on=goes_on, due=jnp.stack(wanted) & goes_on)
+
+
+def _fewer(key: PRNGKeyArray, x: Array, log_weights: Array) -> tuple[Array, Array]:
+    """Of a large batch, one row for every few. Most rows are safe, so few failures are lost."""
+    rivals = min(len(x) // _SHARING_ROWS, _MOST_RIVALS)
+    if rivals < 2:
+        return x, log_weights
+    used = len(x) - len(x) % rivals
+    totals, (x,) = one_of_each(key, log_weights[:used].reshape(-1, rivals), x[:used])
+    return x, totals - math.log(rivals)
 
 
 def _discount(learning: Learning) -> Array:

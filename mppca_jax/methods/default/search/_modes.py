@@ -27,6 +27,7 @@ class Modes(eqx.Module):
         x: the failures, in the slots that are `kept`.
         closeness: of each to the design point that explains it best.
         num_samples: those drawn so far, of which `num_failed` failed.
+        num_dropped: the unexplained failures that found no slot.
         withheld: the points are to be used only once failure is reached without them.
     """
 
@@ -37,13 +38,15 @@ class Modes(eqx.Module):
     scale: Float[Array, ""]
     num_samples: Float[Array, ""]
     num_failed: Float[Array, ""]
+    num_dropped: Float[Array, ""]
     withheld: Bool[Array, ""]
 
     @classmethod
     def none(cls, num_points: int, slots: int, dim: int) -> Self:
         no, zero = jnp.zeros(slots, bool), jnp.zeros(())
         tables = jnp.zeros((num_points, dim)), jnp.zeros((slots, dim))
-        return cls(*tables, no, jnp.full(slots, -jnp.inf, float), zero + 1, zero, zero, no[0])
+        far = jnp.full(slots, -jnp.inf, float)
+        return cls(*tables, no, far, zero + 1, zero, zero, zero, no[0])
 
     @property
     def found(self) -> Bool[Array, " points"]:
@@ -68,7 +71,11 @@ class Modes(eqx.Module):
 
     @property
     def explained_share(self) -> Array:
-        return 1 - divide(jnp.sum(self.unexplained, dtype=float), self.num_failed)
+        return 1 - divide(self.count(self.unexplained), self.num_failed)
+
+    def count(self, among: Bool[Array, " slots"]) -> Array:
+        """How many failures these stand for. The dropped ones were like those that are kept."""
+        return jnp.sum(among, dtype=float) * (1 + self.num_dropped / len(self.x))
 
     def with_failures(self, x: Array, drawn: Array, failed: Array) -> tuple[Self, Array]:
         """Also gives the slots that they took: empty ones, and then those of explained failures."""
@@ -76,6 +83,7 @@ class Modes(eqx.Module):
         turn = jnp.cumsum(failed) - 1
         slots = jnp.where(failed & (room[turn] > 0), slots[turn], len(self.x))
         best = jnp.max(closeness(self.points, x), axis=0)
+        dropped = failed & (slots == len(self.x)) & (best < -SLACK)
         return replace(
             self,
             x=self.x.at[slots].set(x, mode="drop"),
@@ -83,6 +91,7 @@ class Modes(eqx.Module):
             closeness=self.closeness.at[slots].set(best, mode="drop"),
             num_samples=self.num_samples + jnp.sum(drawn, dtype=float),
             num_failed=self.num_failed + jnp.sum(failed, dtype=float),
+            num_dropped=self.num_dropped + jnp.sum(dropped, dtype=float),
         ), slots
 
     def with_points(self, points: Array, found: Array, closeness: Array) -> Self:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from ...._numerics import by_rows
 from ..._settings import Settings
 from ._following import CLOUD, LINE, LINE_SIZE, Follower, cloud_size
 
@@ -76,10 +77,3 @@ class Seats(NamedTuple):
         claims = jnp.where(followers.stage == CLOUD, followers.spent, -1)
         claims, chosen = lax.top_k(claims.astype(float), self.num_clouds)
         return chosen.astype(int), claims >= 0
-
-
-def by_rows(chosen: Bool[Array, " followers"], new: Follower, old: Follower) -> Follower:
-    def rows(a: Array, b: Array) -> Array:
-        return jnp.where(jnp.expand_dims(chosen, range(1, a.ndim)), a, b)
-
-    return jax.tree.map(rows, new, old)

@@ -14,14 +14,14 @@ from jax import lax
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from .... import _random
-from ...._numerics import divide, when
+from ...._numerics import by_rows, divide, when
 from ....diagnostics import detection_limit
 from ..._protocol import Batch, Simulate
 from ..._settings import Settings
 from ..._stages import Stage
 from ._following import IDLE, LINE, Follower
 from ._modes import SLACK, Modes, closeness
-from ._seats import Seats, by_rows
+from ._seats import Seats
 
 # This scale meets a mode of 1e-7 once in 25 samples. Simulators often break down beyond the second.
 _WIDE, _WIDEST = 3.0, 4.0

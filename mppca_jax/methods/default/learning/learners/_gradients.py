@@ -1,6 +1,5 @@
 """Tangent planes from the cost's own gradient."""
 
-import math
 from dataclasses import replace
 from typing import ClassVar, Self
 
@@ -9,7 +8,7 @@ import jax.numpy as jnp
 from jax.scipy.special import log_ndtr
 from jaxtyping import Array, PRNGKeyArray
 
-from ....._numerics import normalize, relative_weights, trimmed
+from ....._numerics import normalize, relative_weights
 from ...._protocol import GRADIENTS
 from ...._settings import Settings
 from .._learner import Lesson
@@ -42,7 +41,7 @@ class GradientPlanes(Tangents):
         return self.chosen(run, lesson)[:2]
 
     def fitted(self, run: Settings, lesson: Lesson, key: PRNGKeyArray, gradients: Array) -> Self:
-        chosen, failures = self.chosen(run, lesson), trimmed(lesson.level.failures)
+        chosen = self.chosen(run, lesson)
         planes, overlaps = self.joined(lesson, chosen, gradients)
         used = planes.used.astype(float)
         # A failure's own plane stands for its part of the probability, which fills gaps.
@@ -52,6 +51,6 @@ class GradientPlanes(Tangents):
         # Where failure bulges toward the origin, every tangent lies too far out. So they all
         # retreat until as much lies beyond them as fails.
         beyond = jax.nn.logsumexp(log_ndtr(-planes.offsets), b=used / overlaps)
-        lacking = jnp.maximum(jax.nn.logsumexp(failures) - math.log(len(failures)) - beyond, 0)
+        lacking = jnp.maximum(lesson.level.log_least - beyond, 0)
         offsets = jnp.sqrt(jnp.maximum(planes.offsets**2 - 2 * jnp.nan_to_num(lacking), 0.25))
         return replace(planes, offsets=offsets).thinned(claims, len(self.offsets), key)

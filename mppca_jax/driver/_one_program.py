@@ -1,9 +1,7 @@
-"""The whole run, simulator included, as one `lax.scan`."""
+"""The whole run, simulator included, as one program, with a loop for each stage of the method."""
 
 import dataclasses
 import functools
-import math
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -11,7 +9,7 @@ import jax
 from jax import lax
 from jax.sharding import Mesh
 
-from .._numerics import when
+from .._numerics import repeat_while, when
 from .._result import Result
 from ..compilation import bounded_jit
 from ..evaluation import evaluate, replicated, sharded, slopes
@@ -22,14 +20,12 @@ from ._job import Job
 from ._progress import Display, snapshot
 
 _Loop = tuple[_steps.Carry, jax.Array]
-# On a GPU even an idle turn waits for the host.
-_LONGEST_LOOP = 256
 
 
 def _run(cost: Any, job: Job, mesh: Mesh | None, progress: bool) -> Result:
     job = job.for_cost(cost)
     _steps.require_memory(job, 1 if mesh is None else mesh.size)
-    result = in_turn(lambda: _scan(job.view_of(cost), job, mesh, progress))
+    result = in_turn(lambda: _looped(job.view_of(cost), job, mesh, progress))
     return dataclasses.replace(result, _margins=job.margin_layout)
 
 
@@ -37,7 +33,7 @@ def _run(cost: Any, job: Job, mesh: Mesh | None, progress: bool) -> Result:
 run_as_one_program = bounded_jit(_run, most=4)
 
 
-def _scan(cost: Any, job: Job, mesh: Mesh | None, progress: bool) -> Result:
+def _looped(cost: Any, job: Job, mesh: Mesh | None, progress: bool) -> Result:
     display, steps = Display(job.plan.budget), job.steps
 
     def answer(index: int, carry: _steps.Carry) -> Any:
@@ -55,26 +51,21 @@ def _scan(cost: Any, job: Job, mesh: Mesh | None, progress: bool) -> Result:
             jax.debug.callback(display.show, *snapshot(carry, job))
         return carry
 
-    def take_one(loop: _Loop) -> _Loop:
+    def take_one(stage: range, loop: _Loop) -> _Loop:
         carry, chosen = loop
-        for index in range(len(steps)):
-            carry = when(chosen == index, functools.partial(take, index), carry)
+        for index in stage:
+            taking = functools.partial(take, index)
+            carry = when(chosen == index, taking, carry) if len(stage) > 1 else taking(carry)
         return carry, _steps.upcoming(carry, job)
 
-    def repeated(function: Callable[[_Loop], _Loop], times: int, loop: _Loop) -> _Loop:
-        # The next index is carried, so that the turns after the last step compute nothing.
-        def turn(loop: _Loop, _: None) -> tuple[_Loop, None]:
-            return when(loop[1] != _steps.DONE, function, loop), None
+    def is_in(stage: range, loop: _Loop) -> jax.Array:
+        return (loop[1] >= stage.start) & (loop[1] < stage.stop)
 
-        return lax.scan(turn, loop, length=times)[0]
-
-    # A run takes a few of the turns that it could. Nested loops pass over the rest quickly.
-    turns, loops = (_steps.most_rounds(job) + 1) * len(steps), take_one
-    depth = max(math.ceil(math.log(turns, _LONGEST_LOOP)), 2)
-    for _ in range(depth):
-        loops = functools.partial(repeated, loops, int(turns ** (1 / depth)) + 1)
     carry = _steps.start(job)
-    carry, _ = loops((carry, _steps.upcoming(carry, job)))
+    loop = carry, _steps.upcoming(carry, job)
+    for stage in job.method._stages(job.plan) or [range(len(steps))]:
+        loop = repeat_while(*(functools.partial(f, stage) for f in (is_in, take_one)), loop)
+    carry = loop[0]
     if progress:
         jax.debug.callback(lambda _: display.close(), carry.num_steps)
     return _placed(
