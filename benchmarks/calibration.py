@@ -22,7 +22,7 @@ from .common import environment, save
 from .random_problems import Problem, problem
 
 # The seeds below this were used while the rules were set.
-FIRST_SEED = 9_000_000
+FIRST_SEED = 10_000_000
 
 
 class Row(NamedTuple):

@@ -27,6 +27,15 @@ def safe_but_for_nans(margins: Float[Array, "n margins"]) -> Bool[Array, " n"]:
     return jnp.min(jnp.where(margins == nan_margin(margins), 1, margins), axis=1) > 0
 
 
+def first_to_fail(margins: Float[Array, "n margins"]) -> tuple[Int[Array, " n"], Array]:
+    """Each row's first margin that fails, or else its least; by index and by value.
+
+    Of margins over time, the first to fail is the cause, and the later ones are its aftermath.
+    """
+    index = argmin(jnp.maximum(margins, 0))
+    return index, jnp.take_along_axis(margins, index[:, None], axis=1)[:, 0]
+
+
 class History(eqx.Module):
     """One row per level, then one per final batch while there is room. Read `[:length]`.
 
@@ -186,7 +195,7 @@ class Failures(eqx.Module):
             key, own = _random.split(key)
             log_weights, (x, margins) = one_of_each(own, log_weights.reshape(size, -1), x, margins)
         group, least, tables = turn % len(self.x), jnp.min(margins, axis=1), self._described
-        first = argmin(jnp.maximum(margins, 0))
+        first, _ = first_to_fail(margins)
         offer = x, argmin(margins), safe_but_for_nans(margins), least, first
         held = tuple(table[group] for table in tables)
         total, rows = offered(key, self.log_weights[group], log_weights, held, offer)

@@ -91,16 +91,16 @@ class Check(Stage):
 
     @property
     def unexplained_share(self) -> Array:
-        log_left = jnp.maximum(self.log_measured, self._log_counted)
+        log_left = jnp.maximum(self.log_measured, self.log_counted)
         return jnp.exp(jnp.minimum(log_left - self.log_known, 9))
 
     @property
     def log_least(self) -> Array:
-        """The log-probability that is surely unexplained."""
-        return jnp.maximum(self.log_measured - math.log(_MEASURED_TO), self._log_counted)
+        """The least that the measurement stands for."""
+        return self.log_measured - math.log(_MEASURED_TO)
 
     @property
-    def _log_counted(self) -> Array:
+    def log_counted(self) -> Array:
         """The log-probability that the count leaves unexplained.
 
         A count overstates it as a half-space that fails as often, if the modes are many; and as its

@@ -61,7 +61,8 @@ def of_chains(
 ) -> Outcome:
     """Their outcome in the shapes of the `sampled` one, unless the earlier stages found more.
 
-    Chains go by the cost, and may miss what the search led to, or what the check measured.
+    Chains go by the cost, and may miss what the search led to, or what the check measured. What
+    only its count could find is lost by any chains, and so by these too.
     """
     assert sampled.failures and sampled.history and chains.failures and chains.history
     found = jnp.isfinite(chains.log_probability)
@@ -70,8 +71,10 @@ def of_chains(
     first = chains.failures.resized(sampled.failures.log_weights.shape[1:])
     gaps = uncovered(check.proposal.log_ratio(first.x), check.log_known)
     theirs: Array = jnp.sum(normalize(relative_weights(first.log_weights)), where=gaps)
-    measured = jnp.exp(check.log_least - chains.log_probability)
-    missed |= measured - theirs > MISSED_SHARE
+    measured, counted = jnp.exp(
+        jnp.stack([check.log_least, check.log_counted]) - chains.log_probability
+    )
+    missed |= jnp.maximum(measured - theirs, counted) > MISSED_SHARE
     status = verdict({Status.MISSED_MODE: missed & found}, chains.status)
     # Of the rounds before the chains, only the first still speaks for the prior.
     rounds = replace(sampled.history, valid_below=sampled.history.valid_below.at[1:].set(-jnp.inf))

@@ -19,7 +19,7 @@ def test_failures_that_find_no_slot_still_count():
     modes = eqx.tree_at(lambda m: m.points, Modes.none(1, 40, 2), jnp.array([[4.0, 0.0]]))
     x, every = np.tile(np.float32([[5, 0], [0, 5], [-5, 0], [0, -5]]), (5, 1)), np.ones(20, bool)
     for _ in range(10):
-        modes, _ = eqx.filter_jit(Modes.with_failures)(modes, x, every, every)
+        modes, _ = eqx.filter_jit(Modes.with_failures)(modes, x, -np.ones((20, 1), "f4"), every)
     assert modes.explained_share == approx(0.25, abs=1e-5)
 
 

@@ -6,9 +6,10 @@ from typing import Self
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from ...._numerics import divide, matmul
+from ..._records import first_to_fail
 
 # A design point explains the failures behind its plane up to e^this times its own weight.
 SLACK = 2.0
@@ -25,6 +26,7 @@ class Modes(eqx.Module):
     Attributes:
         points: the design points first, and then rows of zeros.
         x: the failures, in the slots that are `kept`.
+        margin: the index of each one's first margin to fail, with its value in `cost`.
         closeness: of each to the design point that explains it best.
         num_samples: those drawn so far, of which `num_failed` failed.
         num_dropped: the unexplained failures that found no slot.
@@ -34,6 +36,8 @@ class Modes(eqx.Module):
     points: Float[Array, "points dim"]
     x: Float[Array, "slots dim"]
     kept: Bool[Array, " slots"]
+    margin: Int[Array, " slots"]
+    cost: Float[Array, " slots"]
     closeness: Float[Array, " slots"]
     scale: Float[Array, ""]
     num_samples: Float[Array, ""]
@@ -45,8 +49,8 @@ class Modes(eqx.Module):
     def none(cls, num_points: int, slots: int, dim: int) -> Self:
         no, zero = jnp.zeros(slots, bool), jnp.zeros(())
         tables = jnp.zeros((num_points, dim)), jnp.zeros((slots, dim))
-        far = jnp.full(slots, -jnp.inf, float)
-        return cls(*tables, no, far, zero + 1, zero, zero, zero, no[0])
+        each = no, jnp.zeros(slots, int), jnp.zeros(slots), jnp.full(slots, -jnp.inf, float)
+        return cls(*tables, *each, zero + 1, zero, zero, zero, no[0])
 
     @property
     def found(self) -> Bool[Array, " points"]:
@@ -77,8 +81,9 @@ class Modes(eqx.Module):
         """How many failures these stand for. The dropped ones were like those that are kept."""
         return jnp.sum(among, dtype=float) * (1 + self.num_dropped / len(self.x))
 
-    def with_failures(self, x: Array, drawn: Array, failed: Array) -> tuple[Self, Array]:
+    def with_failures(self, x: Array, margins: Array, drawn: Array) -> tuple[Self, Array]:
         """Also gives the slots that they took: empty ones, and then those of explained failures."""
+        failed, (margin, cost) = drawn & (jnp.min(margins, axis=1) <= 0), first_to_fail(margins)
         room, slots = lax.top_k(jnp.where(self.kept, self.explained.astype(float), 2), len(x))
         turn = jnp.cumsum(failed) - 1
         slots = jnp.where(failed & (room[turn] > 0), slots[turn], len(self.x))
@@ -88,6 +93,8 @@ class Modes(eqx.Module):
             self,
             x=self.x.at[slots].set(x, mode="drop"),
             kept=self.kept.at[slots].set(True, mode="drop"),
+            margin=self.margin.at[slots].set(margin, mode="drop"),
+            cost=self.cost.at[slots].set(cost, mode="drop"),
             closeness=self.closeness.at[slots].set(best, mode="drop"),
             num_samples=self.num_samples + jnp.sum(drawn, dtype=float),
             num_failed=self.num_failed + jnp.sum(failed, dtype=float),

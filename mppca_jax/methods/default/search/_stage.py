@@ -145,7 +145,7 @@ def _propose(run: Settings, search: Search, key: PRNGKeyArray) -> tuple[Array, A
 
 def _update(run: Settings, search: Search, batch: Batch, key: PRNGKeyArray) -> Search:
     seats, costs = Seats.of(run), jnp.min(batch.margins, axis=1)
-    search = _with_scouts(search, batch.x, costs, seats.scouts(search.followers))
+    search = _with_scouts(search, batch, seats.scouts(search.followers))
     if not seats.num_clouds:
         return search
     search = when(
@@ -156,9 +156,10 @@ def _update(run: Settings, search: Search, batch: Batch, key: PRNGKeyArray) -> S
     return _with_new_followers(seats, search, _following_pays(run, search))
 
 
-def _with_scouts(search: Search, x: Array, costs: Array, scouts: Array) -> Search:
+def _with_scouts(search: Search, batch: Batch, scouts: Array) -> Search:
+    x, costs = batch.x, jnp.min(batch.margins, axis=1)
     failed, safe, scale = scouts & (costs <= 0), scouts & (costs > 0), search.modes.scale
-    modes, slots = search.modes.with_failures(x, scouts, failed)
+    modes, slots = search.modes.with_failures(x, batch.margins, scouts)
     followed = search.followed.at[slots].set(False, mode="drop")
     search = replace(search, modes=modes, followed=followed)
     excess = (jnp.sum(failed, dtype=float) - _FAILING * jnp.sum(scouts, dtype=float)) / len(x)

@@ -8,17 +8,24 @@ import jax.numpy as jnp
 from jax.scipy.special import log_ndtr
 from jaxtyping import Array, PRNGKeyArray
 
-from ....._numerics import normalize, relative_weights
+from ....._numerics import by_rows, normalize, relative_weights
 from ...._protocol import GRADIENTS
 from ...._settings import Settings
+from ...search import Modes
 from .._learner import Lesson
-from ._tangents import Tangents, num_slopes
+from ._tangents import Chosen, Tangents, num_slopes
 
 # Gradients must leave room for the round that tries their planes, and for the samples that gain.
 _DIFFERENTIATING = 0.6
 
 
 class GradientPlanes(Tangents):
+    """The first fit spends half of its gradients at failures that the search left unexplained.
+
+    Those lie in every mode, while a round's samples lie where the proposal has been already.
+    """
+
+    unexplained: Chosen
     route: ClassVar[int] = GRADIENTS
 
     @classmethod
@@ -27,7 +34,21 @@ class GradientPlanes(Tangents):
 
     @classmethod
     def empty(cls, run: Settings) -> Self:
-        return cls.with_no_planes(run)
+        none = jnp.zeros(num_slopes(run))
+        x = jnp.zeros((len(none), run.plan.dim))
+        return cls.with_no_planes(
+            run, unexplained=Chosen(x, none.astype(int), none, none - jnp.inf)
+        )
+
+    def given(self, modes: Modes) -> Self:
+        count, empty = len(self.unexplained.x), self.unexplained.log_weights
+        tables = jnp.where(modes.unexplained[:, None], modes.x, 0), modes.margin, modes.cost
+        return replace(self, unexplained=Chosen(*(_spaced(t, count) for t in tables), empty))
+
+    def chosen(self, run: Settings, lesson: Lesson) -> Chosen:
+        own = super().chosen(run, lesson)
+        waits = jnp.any(self.unexplained.x != 0, axis=1) & (self.num_fits == 0)
+        return by_rows(waits & (own.log_weights == -jnp.inf), self.unexplained, own)
 
     def wants(self, run: Settings, lesson: Lesson) -> Array:
         affordable = run.affords(lesson.spent, run.plan.batch_size, _DIFFERENTIATING)
@@ -54,3 +75,9 @@ class GradientPlanes(Tangents):
         lacking = jnp.maximum(lesson.level.log_least - beyond, 0)
         offsets = jnp.sqrt(jnp.maximum(planes.offsets**2 - 2 * jnp.nan_to_num(lacking), 0.25))
         return replace(planes, offsets=offsets).thinned(claims, len(self.offsets), key)
+
+
+def _spaced(table: Array, count: int) -> Array:
+    """Its first rows at every other place among `count`, and zeros elsewhere."""
+    rows = jnp.zeros((count, *table.shape[1:]), table.dtype)
+    return rows.at[: 2 * len(table) : 2].set(table[: (count + 1) // 2])

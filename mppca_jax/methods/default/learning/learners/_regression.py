@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ....._numerics import divide, matmul
 from .....proposals import cholesky, shrunk
 from ...._protocol import REGRESSION, Batch
-from ...._records import nan_margin
+from ...._records import first_to_fail, nan_margin
 from ...._settings import Settings
 from ...._thresholds import MAX_THRESHOLDS
 from .._learner import Lesson
@@ -107,7 +107,7 @@ def _nearest(batch: Batch, scales: Array, count: int) -> Chosen:
 
     A failure counts only for its first margin to fail, since the later ones may be its aftermath.
     """
-    cause = jnp.argmin(jnp.maximum(batch.margins, 0), axis=1)[:, None] == jnp.arange(len(scales))
+    cause = first_to_fail(batch.margins)[0][:, None] == jnp.arange(len(scales))
     counts = cause | (jnp.min(batch.margins, axis=1, keepdims=True) > 0)
     distances = jnp.where(counts & (scales > 0), jnp.abs(batch.margins) / scales, jnp.inf)
     margin = lax.top_k(-jnp.min(distances, axis=0), min(count, len(scales)))[1]

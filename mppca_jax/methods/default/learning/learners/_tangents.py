@@ -16,6 +16,7 @@ from ..... import _random
 from ....._numerics import divide, matmul, normalize, relative_weights, sort
 from .....proposals import MPPCA
 from ...._protocol import GRADIENT_PRICE
+from ...._records import first_to_fail
 from ...._settings import Settings
 from ...._thresholds import followed
 from .._learner import Lesson
@@ -103,8 +104,7 @@ class Tangents(Planes):
         x, margins = (
             jnp.take_along_axis(grouped(t), row, 1)[:, 0] for t in (batch.x, batch.margins)
         )
-        # Of margins over time, the first to fail is the cause, and the later ones its aftermath.
-        margin = jnp.argmin(jnp.maximum(margins, 0), axis=1)
+        margin, _ = first_to_fail(margins)
         margin = margin if values.shape[2] == 1 else jnp.where(fails, margin, turn)
         costs = jnp.take_along_axis(margins, margin[:, None], axis=1)[:, 0]
         return Chosen(x, margin, costs, jnp.where(fails, jnp.max(heaviness, axis=1), -jnp.inf))
