@@ -18,7 +18,7 @@ from mppca_jax.bench import _experiment
 ROOT = Path(__file__).parents[1]
 RESULTS = ROOT / "benchmarks" / "results"
 # An earlier commit that is timed beside the checkout, so that a change of speed shows.
-BASELINE = os.environ.get("MPPCA_JAX_BASELINE", "7ef5413")
+BASELINE = os.environ.get("MPPCA_JAX_BASELINE", "9f845d6")
 
 
 def environment():

@@ -126,20 +126,6 @@ def em_iteration():
     }
 
 
-def compiling():
-    """Tracing and compiling from nothing, with no persistent cache."""
-
-    def cold(**options):
-        def compile_once():
-            jax.clear_caches()
-            jax.jit(estimator(OSCILLATOR, **options)).lower(KEY).compile()
-
-        return compile_once
-
-    big = {"max_evaluations": 10**8, "method": mj.CrossEntropy(max_levels=200)}
-    return ratio(alternate({"default": cold(), "huge": cold(**big)}, 7), "huge", "default")
-
-
 def vmapped():
     """With a target and no budget, so that runs end early and the level cap is not reached."""
 
@@ -210,7 +196,6 @@ MEASUREMENTS = {
     "paper_branches": lambda: overhead(BRANCHES, method=PAPER),
     "paper_oscillator": lambda: overhead(OSCILLATOR, method=PAPER),
     "em_iteration": em_iteration,
-    "compiling": compiling,
     "vmapped": vmapped,
     "black_box": black_box,
     "warm_start": warm_start,

@@ -23,6 +23,13 @@ F16 = """
 import jax, mppca_jax as mj
 print(mj.estimate(mj.problems.F16GCAS(), 202, key=jax.random.key(0), max_evaluations=40_000))
 """
+F16_UNDER_JIT = """
+import time, jax, mppca_jax as mj
+jet, started = mj.problems.F16GCAS(), time.perf_counter()
+run = jax.jit(lambda key: mj.estimate(jet, key=key, max_evaluations=40_000))
+run.lower(jax.random.key(0)).compile()
+print(time.perf_counter() - started)
+"""
 BENCH = """
 import resource, runpy
 try:
@@ -75,6 +82,22 @@ def cold_and_later(code, count):
         return medians(one_round, count)
 
 
+def readme():
+    text = (ROOT / "README.md").read_text(encoding="utf-8")
+    return cold_and_later(text.split("```python")[1].split("```")[0], 2)
+
+
+def f16_under_jit():
+    """Tracing and compiling the whole run as one program."""
+
+    def one_round(scratch):
+        packages = {"baseline": old, "ours": ROOT}
+        return {name: float(python(F16_UNDER_JIT, scratch, at)[1]) for name, at in packages.items()}
+
+    with package_at(BASELINE) as old:
+        return medians(one_round, 1)
+
+
 def bench():
     """What `make bench` runs, with nothing cached."""
     with tempfile.TemporaryDirectory() as scratch:
@@ -88,8 +111,10 @@ def imports():
 
 
 MEASUREMENTS = {
-    "example": lambda: cold_and_later(EXAMPLE, 3),
-    "f16": lambda: cold_and_later(F16, 2),
+    "example": lambda: cold_and_later(EXAMPLE, 2),
+    "readme": readme,
+    "f16": lambda: cold_and_later(F16, 1),
+    "f16_under_jit": f16_under_jit,
     "bench": bench,
     "again": lambda: medians(lambda scratch: json.loads(python(AGAIN, scratch)[1]), 3),
     "imports": imports,

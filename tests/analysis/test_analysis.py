@@ -63,7 +63,7 @@ def test_sparse_corners_do_not_join_the_sides_of_a_square():
         return 3 - jnp.max(jnp.abs(u[:2]))
 
     for seed in range(8):
-        result = mj.estimate(cost, 20, key=jax.random.key(seed), max_evaluations=24_000)
+        result = mj.estimate(cost, 40, key=jax.random.key(seed), max_evaluations=24_000)
         shares = [mode.share for mode in analysis.failure_modes(result)]
         assert shares == approx([0.25] * 4, abs=0.04)
 
@@ -100,6 +100,7 @@ def test_f16_has_a_stall_and_two_collisions(f16):
 
 
 @optimized()
+@pytest.mark.slow
 def test_stalls_alone_score_worse_in_trajectory_space(f16):
     x = f16.sample_failures(jax.random.key(1), 6000)
     paths = np.asarray(trajectories(F16GCAS(), x))

@@ -185,9 +185,9 @@ def test_analysis_of_a_poor_run_says_so():
 
 
 def test_equal_inputs_do_not_stand_out_and_the_curve_never_falls():
-    result = mj.estimate(lambda x: 3.5 - abs(x.sum()) / 10, 100, key=jax.random.key(0))
+    result = mj.estimate(lambda x: 3.5 - abs(x.sum()) / 40**0.5, 40, **USUAL)
     ranks = analysis.rank_inputs(result)
-    scores = [(share - 0.01) / ranks.errors[name] for name, share in ranks.items()]
+    scores = [(share - 1 / 40) / ranks.errors[name] for name, share in ranks.items()]
     assert 0.7 < np.std(scores) < 1.3
     assert drawn(analysis.plots.ranking, result).get_title() == "No input stands out"
     curve = analysis.exceedance_curve(result, np.linspace(-0.5, 3, 701), level=0.999)

@@ -343,6 +343,7 @@ def test_design_with_a_parameter_that_the_cost_rounds(key):
     assert best.ok and round(4 * best.parameters) in (18, 19)
 
 
+@pytest.mark.slow
 def test_a_likelihood_of_nan_is_named(key):
     with pytest.raises(ValueError, match="log_likelihood is NaN"):
         mj.analysis.given(

@@ -175,6 +175,7 @@ def test_float64_reaches_below_float32():
         assert_holds(mj.estimate(Plane(20.0), 2, key=jax.random.key(0)), norm.sf(20))
 
 
+@pytest.mark.slow
 def test_program_does_not_grow_with_the_budget_or_the_cap(key):
     def size(budget, cap):
         method = mj.CrossEntropy(max_levels=cap)

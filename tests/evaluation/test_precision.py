@@ -79,6 +79,7 @@ def test_jax_cost_that_float32_changes_is_refused(marginals, cost, name, wrap):
         wrap(lambda: run(cost, inputs))()
 
 
+@pytest.mark.slow
 def test_jax_cost_that_float32_can_bear_runs():
     assert_holds(run(STRAIN[1], STRAIN[0]), STRAIN[2])
     light = {"c": 299_792_458.0, "a": NORMAL, "b": NORMAL}

@@ -47,6 +47,7 @@ def test_an_unknown_row_is_refused(command):
     assert code and "no row is called 'keyd'" in text
 
 
+@pytest.mark.slow
 def test_it_goes_on_after_a_row_that_fails_and_keeps_earlier_rows(command, tmp_path, monkeypatch):
     (tmp_path / "jax_f16.py").write_text("import os; os._exit(7)")
     code, text, _ = command("--device=cpu", "f16", "time/density", PYTHONPATH=str(tmp_path))

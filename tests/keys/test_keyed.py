@@ -426,6 +426,7 @@ def test_an_edit_of_how_keys_are_made_is_refused():
         mj.estimate(cost, key=random.key(0))
 
 
+@pytest.mark.slow
 def test_a_rare_probability_is_not_ok_while_a_draw_stays_noise():
     def simulate(key):
         own = random.key(random.bits(key))

@@ -39,6 +39,7 @@ def run(cost, seed=0):
     ],
     ids=["corner", "ball"],
 )
+@pytest.mark.slow
 def test_a_mode_that_no_slope_leads_to(hidden, probability):
     result = run(lambda x: np.minimum(4.5 - x[:, 0], 50 * hidden(x)))
     assert_holds(result, norm.sf(4.5) + probability)

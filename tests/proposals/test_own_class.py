@@ -47,6 +47,7 @@ def test_it_is_fitted_to_the_failures_and_mixed_with_the_prior(result, key):
     assert np.mean(np.asarray(x[:, 0]) < 0) == approx(0.02, abs=0.004)
 
 
+@pytest.mark.slow
 def test_runs_and_results_are_stored(result, tmp_path):
     run = mj.Run(2, **OPTIONS)
     run.tell(4 - run.ask()[:, 0])
@@ -59,6 +60,7 @@ def test_runs_and_results_are_stored(result, tmp_path):
     assert isinstance(loaded.proposal.model, Shifted)
 
 
+@pytest.mark.slow
 def test_under_jit(result):
     assert_same_answer(jax.jit(lambda: mj.estimate(Plane(4.0), 2, **OPTIONS))(), result)
 

@@ -108,6 +108,7 @@ def test_each_line_has_its_own_inputs():
     assert cost.replay(np.r_[-1, x[1:]]) == cost.replay(np.r_[1, x[1:]])
 
 
+@pytest.mark.slow
 def test_an_estimate_needs_no_inputs_and_names_the_lines(key):
     cost = mj.seeded(lambda rng: 18 - rng.exponential(size=3).sum())
     result = mj.estimate(cost, key=key, max_evaluations=4800)
@@ -237,6 +238,7 @@ def test_a_draw_from_another_generator_is_refused_however_seldom_it_matters(othe
         lambda rng: zlib.crc32(str(rng.random()).encode()) % 99,
     ],
 )
+@pytest.mark.slow
 def test_a_part_that_cannot_be_steered_keeps_a_rare_probability_from_being_ok(part, key):
     def given(limit):
         with pytest.warns(UserWarning, match="stay noise"):

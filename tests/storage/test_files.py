@@ -154,6 +154,7 @@ def test_finished_version_1_checkpoint_keeps_its_answer():
 
 
 @pytest.mark.parametrize("calls", [200, 400, 1500])
+@pytest.mark.slow
 def test_run_goes_on_when_the_layout_of_its_state_has_changed(calls, tmp_path):
     path = tmp_path / "run.npz"
     with pytest.raises(simulators.Interrupted):
@@ -293,6 +294,7 @@ def test_version_7_result_keeps_when_and_how_badly_it_failed():
     np.testing.assert_array_equal(result.failures.first_failed[failed], margins[:, 0] > 0)
 
 
+@pytest.mark.slow
 def test_version_8_run_knows_which_input_is_measured():
     """Of the strengths 3 to 32, against a standard normal load."""
     run = mj.load(DATA / "v8_run.npz")

@@ -21,7 +21,8 @@ def batch_sizes(run, path=None):
     return sizes
 
 
-@pytest.mark.parametrize("backend", ["cpu", pytest.param("gpu", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("backend", ["cpu", "gpu"])
+@pytest.mark.slow
 def test_large_batches_give_the_estimate_and_fair_failures(backend, key, request):
     if backend == "gpu":
         request.getfixturevalue("as_on_a_gpu")
@@ -37,6 +38,7 @@ def test_large_batches_give_the_estimate_and_fair_failures(backend, key, request
     assert mj.analysis.threshold_for(result, norm.sf(4) + norm.sf(4.5)) == approx(-1, abs=0.05)
 
 
+@pytest.mark.slow
 def test_a_near_target_is_not_overshot_by_a_large_batch(key):
     run = mj.Run(2, key=key, max_evaluations=BUDGET, target_cov=0.004)
     sizes = batch_sizes(run)

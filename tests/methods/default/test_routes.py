@@ -152,6 +152,7 @@ def test_checkpoint_of_a_run_with_gradients(tmp_path):
     assert mj.load(tmp_path / "run").result().num_gradients == result.num_gradients
 
 
+@pytest.mark.slow
 def test_edited_cost_and_like_limits_compile_nothing_of_the_method(monkeypatch):
     compiled, compiling = [], Programs._compiling
 
@@ -274,6 +275,7 @@ def test_error_on_samples_of_the_prior_is_raised():
         run(lambda u: eqx.error_if(plane(u), u[0] > 1, "too large"), WITHOUT)
 
 
+@pytest.mark.slow
 def test_gradient_that_is_blind_to_a_switch():
     """The path behind the last maximum is regressed, and the result still shows one margin."""
 
