@@ -89,7 +89,10 @@ class Planes(Learner):
     def explains(self, x: Float[Array, "n dim"], least: Array) -> Bool[Array, " n"]:
         """A widened sample comes close to some plane of a crowd by chance, so it must reach one."""
         beyond = self.offsets[:, None] * (matmul(self.normals, x.T) - self.offsets[:, None])
-        return jnp.any((beyond >= -SLACK) & self.used[:, None], axis=0)
+        return jnp.any((beyond >= -SLACK) & self._vouching(least)[:, None], axis=0)
+
+    def _vouching(self, least: Array) -> Bool[Array, " planes"]:
+        return self.used
 
     def draw(self, quantiles: Float[Array, " n"], noise: Array, key: PRNGKeyArray) -> Array:
         chosen = pick(self.weights.ravel(), quantiles)

@@ -84,6 +84,14 @@ class Tangents(Planes):
         useful = (self.num_fits == 0) | (lesson.share > _IN_USE)
         return poor & useful & (self.num_fits < _MOST_FITS)
 
+    def _vouching(self, least: Array) -> Array:
+        """Those that would draw a failure right at the plane often enough.
+
+        Nothing has checked a tangent. It may be one face of a corner, which then lies far beyond
+        it, with all of its failures, and is never drawn.
+        """
+        return self.offsets**2 / 2 + jnp.log(jnp.sum(self.weights, axis=1)) > least
+
     def chosen(self, run: Settings, lesson: Lesson) -> Chosen:
         """The samples that get a plane.
 
