@@ -30,6 +30,7 @@ class Row(NamedTuple):
     dim: int
     budget: int | None
     family: str = "plain"
+    seen: int = 0  # so many of its first problems led to a change, and are passed over
 
 
 ROWS = {
@@ -48,7 +49,7 @@ ROWS = {
     "many": Row("black box", 50, 20_000, "many events"),
     "shapes": Row("JAX", 100, 20_000, "other shapes"),
     "more": Row("black box", 12, 5000, "more shapes"),
-    "more20000": Row("JAX", 100, 20_000, "more shapes"),
+    "more20000": Row("JAX", 100, 20_000, "more shapes", seen=200),
     "held": Row("black box", 12, 5000, "held out"),
     "held20000": Row("JAX", 100, 20_000, "held out"),
 }
@@ -141,7 +142,8 @@ def main():
     given = parser.parse_args()
     warnings.simplefilter("ignore", mj.UnreliableEstimateWarning)
     for name in given.rows or [*ROWS, "planted"]:
-        seeds = range(given.first, given.first + given.count)
+        first = given.first + (ROWS[name].seen if name in ROWS else 0)
+        seeds = range(first, first + given.count)
         if name == "planted":
             figures = {row: planted(ROWS[row], seeds[:count]) for row, count in PLANTED.items()}
         else:

@@ -70,6 +70,9 @@ def test_ok_runs_are_right():
         # In these, the chains measure a thirtieth of a mode that the proposal lacks.
         ("more20000", 100_072),
         ("rough20000", 100_199),
+        # In these, tangent planes lie on the faces of a corner that is never drawn.
+        ("more20000", 10_000_011),
+        ("more20000", 10_000_041),
     ],
 )
 def test_slabs_and_corners_among_other_modes_are_not_lost_in_silence(row, seed):

@@ -63,15 +63,15 @@ class GradientPlanes(Tangents):
 
     def fitted(self, run: Settings, lesson: Lesson, key: PRNGKeyArray, gradients: Array) -> Self:
         chosen = self.chosen(run, lesson)
-        planes, overlaps = self.joined(lesson, chosen, gradients)
+        planes = self.joined(lesson, chosen, gradients)
         used = planes.used.astype(float)
         # A failure's own plane stands for its part of the probability, which fills gaps.
         masses = normalize(relative_weights(chosen.log_weights / 2))
         claims = jnp.pad(masses, (0, len(self.offsets))) + jnp.sum(planes.weights, axis=1)
-        claims = (planes.guessed_claims(overlaps) + claims * used) * planes.trust**0.25
+        claims = (planes.guessed_claims() + claims * used) * planes.trust**0.25
         # Where failure bulges toward the origin, every tangent lies too far out. So they all
         # retreat until as much lies beyond them as fails.
-        beyond = jax.nn.logsumexp(log_ndtr(-planes.offsets), b=used / overlaps)
+        beyond = jax.nn.logsumexp(log_ndtr(-planes.offsets), b=used / planes.shared)
         lacking = jnp.maximum(lesson.level.log_least - beyond, 0)
         offsets = jnp.sqrt(jnp.maximum(planes.offsets**2 - 2 * jnp.nan_to_num(lacking), 0.25))
         return replace(planes, offsets=offsets).thinned(claims, len(self.offsets), key)

@@ -96,9 +96,9 @@ class RegressionPlanes(Tangents):
         sums = self.sums.add(lesson.batch.x, lesson.batch.margins)
         chosen, many = self.chosen(run, lesson), run.plan.num_margins > MAX_THRESHOLDS
         chosen = _nearest(lesson.batch, sums.scales, len(self.offsets)) if many else chosen
-        planes, overlaps = self.joined(lesson, chosen, sums.slopes(chosen.margin))
+        planes = self.joined(lesson, chosen, sums.slopes(chosen.margin))
         # The earlier planes have noisier slopes.
-        claims = planes.guessed_claims(overlaps) * jnp.where(jnp.any(planes.weights > 0, 1), 0.3, 1)
+        claims = planes.guessed_claims() * jnp.where(jnp.any(planes.weights > 0, 1), 0.3, 1)
         return replace(planes, sums=sums).thinned(claims, len(self.offsets), key)
 
 

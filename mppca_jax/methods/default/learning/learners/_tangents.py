@@ -67,16 +67,18 @@ class Tangents(Planes):
 
     Attributes:
         found: the offset of each plane's own tangent, and the `trust` that this deserves.
+        shared: how many planes each one overlapped at the last fit, itself included.
     """
 
     found: Float[Array, " planes"]
     trust: Float[Array, " planes"]
+    shared: Float[Array, " planes"]
     num_fits: Array
 
     @classmethod
     def with_no_planes(cls, run: Settings, **more: Any) -> Self:
         none = jnp.zeros(_num_slots(run))
-        fields = {"found": none, "trust": none, "num_fits": jnp.zeros((), int)}
+        fields = {"found": none, "trust": none, "shared": none + 1, "num_fits": jnp.zeros((), int)}
         return cls.with_slots(len(none), run.plan.dim, _BLOCK, **fields, **more)
 
     def wants(self, run: Settings, lesson: Lesson) -> Array:
@@ -85,12 +87,12 @@ class Tangents(Planes):
         return poor & useful & (self.num_fits < _MOST_FITS)
 
     def _vouching(self, least: Array) -> Array:
-        """Those that would draw a failure right at the plane often enough.
+        """Those at which a failure would be drawn often enough, by them or their neighbours.
 
         Nothing has checked a tangent. It may be one face of a corner, which then lies far beyond
         it, with all of its failures, and is never drawn.
         """
-        return self.offsets**2 / 2 + jnp.log(jnp.sum(self.weights, axis=1)) > least
+        return self.offsets**2 / 2 + jnp.log(jnp.sum(self.weights, axis=1) * self.shared) > least
 
     def chosen(self, run: Settings, lesson: Lesson) -> Chosen:
         """The samples that get a plane.
@@ -117,8 +119,8 @@ class Tangents(Planes):
         costs = jnp.take_along_axis(margins, margin[:, None], axis=1)[:, 0]
         return Chosen(x, margin, costs, jnp.where(fails, jnp.max(heaviness, axis=1), -jnp.inf))
 
-    def joined(self, lesson: Lesson, chosen: Chosen, slopes: Array) -> tuple[Self, Array]:
-        """A longer table, with the new planes before the old; and how many each overlaps.
+    def joined(self, lesson: Lesson, chosen: Chosen, slopes: Array) -> Self:
+        """A longer table, with the new planes before the old.
 
         Where the boundary bends, one tangent's offset is mostly noise. So each plane takes the mean
         of its neighbours'.
@@ -137,16 +139,16 @@ class Tangents(Planes):
             found=found,
             trust=trust,
         )
-        return planes, planes.overlaps(cosines)
+        return replace(planes, shared=planes.overlaps(cosines))
 
-    def guessed_claims(self, overlaps: Array) -> Array:
+    def guessed_claims(self) -> Array:
         """Each plane's part of the probability, but no more than the median plane's.
 
         A tangent that misleads is often the nearest of all.
         """
         median = sort(jnp.where(self.used, self.offsets, 1e9))[self.num_components // 2]
         logs = jnp.where(self.used, -(jnp.maximum(self.offsets, median) ** 2) / 2, -jnp.inf)
-        even = jnp.where(self.used, 1 / overlaps, 0)
+        even = jnp.where(self.used, 1 / self.shared, 0)
         return normalize(relative_weights(logs) * even) + 0.2 * normalize(even)
 
     def thinned(self, claims: Array, count: int, key: PRNGKeyArray) -> Self:
@@ -166,6 +168,7 @@ class Tangents(Planes):
             offsets=self.offsets[rows] * kept,
             found=self.found[rows],
             trust=self.trust[rows] * kept,
+            shared=self.shared[rows],
             num_fits=self.num_fits + 1,
         )
 
