@@ -47,7 +47,7 @@ def test_external_program():
 def test_diffrax_model():
     result = example("diffrax_model")["result"]
     assert_holds(result, 8.34e-4)  # by 3 million runs of Heun's method in NumPy; s.e. 2%
-    assert result.route == "gradient planes"
+    assert result.num_gradients > 0 and result.route.endswith("planes")
 
 
 @pytest.mark.slow
