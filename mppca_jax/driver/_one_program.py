@@ -64,7 +64,8 @@ def _looped(cost: Any, job: Job, mesh: Mesh | None, progress: bool) -> Result:
     carry = _steps.start(job)
     loop = carry, _steps.upcoming(carry, job)
     for stage in job.method._stages(job.plan) or [range(len(steps))]:
-        loop = repeat_while(*(functools.partial(f, stage) for f in (is_in, take_one)), loop)
+        goes_on, turn = functools.partial(is_in, stage), functools.partial(take_one, stage)
+        loop = repeat_while(goes_on, turn, loop)
     carry = loop[0]
     if progress:
         jax.debug.callback(lambda _: display.close(), carry.num_steps)

@@ -48,10 +48,13 @@ def outcome(state: State, guarded: bool, target_cov: float | None) -> Outcome:
     status = verdict(faults, _unresolved(state, logs[0], sizes))
     model = _part(MPPCA if ".search.model.basis" in state else GMM, state, ".search.model")
     return Outcome(
-        *(jnp.asarray(value, float) for value in (logs[0], cov)),
-        jnp.asarray(status),
-        *(jnp.asarray(value, float) for value in (logs[1:], covs[1:], sizes[0])),
-        shape,
+        log_probability=jnp.asarray(logs[0], float),
+        cov=jnp.asarray(cov, float),
+        status=jnp.asarray(status),
+        margin_log_probabilities=jnp.asarray(logs[1:], float),
+        margin_covs=jnp.asarray(covs[1:], float),
+        effective_sample_size=jnp.asarray(sizes[0], float),
+        pareto_k=shape,
         num_plain=jnp.asarray(state[".num_plain"]),
         proposal=_defended(model, state) if guarded and isinstance(model, MPPCA) else model,
         history=_part(History, state, ".history"),

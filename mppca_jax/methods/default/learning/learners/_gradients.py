@@ -43,7 +43,8 @@ class GradientPlanes(Tangents):
     def given(self, modes: Modes) -> Self:
         count, empty = len(self.unexplained.x), self.unexplained.log_weights
         tables = jnp.where(modes.unexplained[:, None], modes.x, 0), modes.margin, modes.cost
-        return replace(self, unexplained=Chosen(*(_spaced(t, count) for t in tables), empty))
+        x, margin, costs = (_spaced(table, count) for table in tables)
+        return replace(self, unexplained=Chosen(x, margin, costs, empty))
 
     def chosen(self, run: Settings, lesson: Lesson) -> Chosen:
         own = super().chosen(run, lesson)
