@@ -19,6 +19,8 @@ from .methods import ROUTES, Failures, History, Predicted
 from .proposals import Model
 
 _LEAST_FAILURES = 10
+# A run with too wide an error bar is told the evaluations for this one.
+_USEFUL_COV = 0.1
 # Margins of exactly 0 are mentioned from this share of the failures, and warned of from this
 # probability.
 _NOTABLE_TIES, _COMMON_TIES = 0.05, 0.01
@@ -57,7 +59,8 @@ class Result(eqx.Module):
         pareto_k: the tail shape of the largest weights; above 0.7 is heavy.
         proposal: the density of the final samples, in standard normal space. Each plane is three
             components, and unused ones have weight 0. If the `route` is subset simulation, it is
-            the last one tried.
+            the last one tried. For a system of parts, its fields show only its Gaussians, while
+            `log_prob` and `sample` are those of the whole.
         history: a row for each batch, which prints as a table.
         num_nan: how many costs were NaN. They were counted as failures.
         nan_example: the first such input, in the user's variables.
@@ -69,6 +72,7 @@ class Result(eqx.Module):
         route_code: the number of the `route`.
         detection_limit: how far the run looked. It would have met any flat failure boundary with
             at least this probability behind it, 19 times in 20. A narrow mode is harder to meet.
+            With discrete inputs, only the plain samples count.
 
     Example:
         ```python
@@ -149,6 +153,11 @@ class Result(eqx.Module):
         if not self._is_single:
             return "\n".join(f"[{i}] {self[i].message}" for i in range(len(self.status_code)))
         message = advice(self.status, self.route, len(self.margin_probabilities))
+        if self.status == Status.TOO_FEW_FAILURES and _USEFUL_COV < self.cov < math.inf:
+            needed = float(
+                f"{int(self.num_evaluations) * (float(self.cov) / _USEFUL_COV) ** 2:.1g}"
+            )
+            message += f" About {needed:,.0f} would give a standard error of {_USEFUL_COV:.0%}."
         if float(self.probability) == 0 and self.status == Status.NOT_CONVERGED:
             message += " No failure was found."
         if self.status == Status.ROUNDING:

@@ -12,6 +12,7 @@ from scipy.spatial import distance
 
 from .._result import FEW_MARGINS, Result
 from ..proposals import noise_edges
+from ._cut_sets import cut_sets_among
 from ._stored import Stored, correlation_factor, population, stored, warn_unless_ok
 
 _MAX_CELLS = 24
@@ -21,6 +22,7 @@ _VALLEY = 0.4
 _EDGE_MARGIN = 1.3
 # A share that would print as 0.0%.
 _NEGLIGIBLE = 5e-4
+_NO_CUT_SET = "no known cut set"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,6 +39,7 @@ class Mode:
         centre: its mean, in standard normal space; of several margins, that of the likeliest.
         name: that of its margin or its series of margins, or "other" for all negligible modes.
         timing: for a series, the share of the mode in which each of its margins is the least.
+        cut_set: for a system of parts, the inputs that fail it together. `name` then lists them.
 
     Example:
         ```python
@@ -55,6 +58,7 @@ class Mode:
     _typical_normal: np.ndarray = dataclasses.field(repr=False)
     name: str = ""
     timing: np.ndarray | None = dataclasses.field(repr=False, default=None)
+    cut_set: tuple[str, ...] = dataclasses.field(repr=False, default=())
 
 
 class Group(NamedTuple):
@@ -63,6 +67,7 @@ class Group(NamedTuple):
     name: str
     inside: np.ndarray
     timing: np.ndarray | None
+    parts: tuple[str, ...] = ()
 
 
 def failure_modes(result: Result) -> list[Mode]:
@@ -72,6 +77,9 @@ def failure_modes(result: Result) -> list[Mode]:
     one series, such as a margin for each time step. Within a margin, modes are the groups with a
     valley of low density between them. Those under 0.05% come last, as one entry. After a
     surrogate's run, the modes are groups of the failures that it predicts.
+
+    For a system of parts, the modes are its cut sets, such as "pump[2] and valve[7]". A failure
+    that holds several counts for the likeliest.
 
     Args:
         result: an estimate for a cost of inputs.
@@ -91,7 +99,7 @@ def failure_modes(result: Result) -> list[Mode]:
     if failures.slots is None:
         nearest = distance.cdist(simulated.x, failures.x).argmin(axis=1)
     modes = []
-    for name, inside, timing in groups(result, failures):
+    for name, inside, timing, parts in groups(result, failures):
         share = failures.weights[inside].sum()
         margin = np.argmax(np.bincount(failures.margin[inside], failures.weights[inside]))
         core = inside & (failures.margin == margin)
@@ -114,6 +122,7 @@ def failure_modes(result: Result) -> list[Mode]:
                 _typical_normal=x[_nearest(x, centre)],
                 name=name,
                 timing=timing,
+                cut_set=parts,
             )
         )
     return modes
@@ -129,17 +138,23 @@ def series_of(result: Result) -> dict[str, range]:
 
 def groups(result: Result, failures: Stored) -> list[Group]:
     found, left, names = [], np.ones(len(failures.x), bool), result.margin_names
+    for cut_set in cut_sets_among(result, failures):
+        found.append(Group(cut_set.name, cut_set.inside, None, cut_set.parts))
+        left &= ~cut_set.inside
+    by_cut_sets = bool(found)
     for name, span in series_of(result).items():
-        inside = (span.start <= failures.margin) & (failures.margin < span.stop)
+        inside = left & (span.start <= failures.margin) & (failures.margin < span.stop)
         shares = np.bincount(
             failures.margin[inside] - span.start, failures.weights[inside], len(span)
         )
         if shares.any():
             found.append(Group(name, inside, shares / shares.sum()))
         left &= ~inside
-    labels = mode_labels(result, failures, left)
+    labels = failures.margin if by_cut_sets else mode_labels(result, failures, left)
     for label in np.unique(labels[left]):
-        found.append(Group(names[failures.margin[labels == label][0]], labels == label, None))
+        inside = left & (labels == label)
+        name = names[failures.margin[inside][0]]
+        found.append(Group(_NO_CUT_SET if by_cut_sets and len(names) == 1 else name, inside, None))
     found.sort(key=lambda group: -failures.weights[group.inside].sum())
     notable = [group for group in found if failures.weights[group.inside].sum() >= _NEGLIGIBLE]
     if rest := [group.inside for group in found[len(notable) :]]:

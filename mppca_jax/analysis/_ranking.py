@@ -7,6 +7,7 @@ from scipy import sparse
 
 from .._names import labels
 from .._result import Result
+from ._cut_sets import fussell_vesely
 from ._modes import mode_labels
 from ._stored import correlation_factor, population, warn_unless_ok
 
@@ -17,6 +18,9 @@ _PARTS = 20
 class Ranking(dict[str, float]):
     """Shares by name, largest first, with their standard errors by name in `errors`.
 
+    For a system of parts, `fussell_vesely` has each discrete part's importance, largest first. That
+    is the share of the probability that would go if the part always had its median value.
+
     Example:
         ```python
         ranking = mj.analysis.rank_inputs(result)
@@ -25,6 +29,7 @@ class Ranking(dict[str, float]):
     """
 
     errors: dict[str, float]
+    fussell_vesely: dict[str, float]
 
 
 def rank_inputs(result: Result, groups: _Groups | None = None) -> Ranking:
@@ -71,6 +76,7 @@ def ranking_of(result: Result, groups: _Groups | None) -> Ranking:
     order = np.argsort(-values, kind="stable")
     ranking = Ranking({names[i]: float(values[i]) for i in order})
     ranking.errors = {names[i]: float(errors[i]) for i in order}
+    ranking.fussell_vesely = fussell_vesely(result, failures)
     return ranking
 
 

@@ -244,7 +244,7 @@ def timing(result: Result, ax: Axes | None = None) -> Axes:
         ylabel="share of the failures per step",
     )
     size = 1 / np.sum(failures.weights**2) / correlation_factor(result, failures.weights)
-    for name, inside, shares in groups:
+    for name, inside, shares, _ in groups:
         share = failures.weights[inside].sum()
         text = f"{_percent(share)}, {name}"
         if shares is None:

@@ -111,6 +111,4 @@ def advice(status: Status, route: str, num_margins: int) -> str:
         words.append("The state, or what observe returns, must show how near a failure is.")
     if status == Status.MISSED_MODE and num_margins == 1:
         words.append("If there are several ways to fail, return a margin for each.")
-    if status == Status.TOO_FEW_FAILURES and route == "subset simulation":
-        words.append("Subset simulation may need several times as many.")
     return " ".join(words)

@@ -15,6 +15,8 @@ LEAST_EFFECTIVE_SIZE = 30
 # Unexplained probability over this share is a missed mode. It is about the half-width of the
 # interval at the default target of 5%.
 MISSED_SHARE = 0.12
+# Beyond this relative error an interval spans nearly a factor of 3, and the error is a guess.
+WIDEST_COV = 0.25
 
 # A fault comes before those that it can cause.
 _ORDER = (

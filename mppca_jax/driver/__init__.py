@@ -15,7 +15,7 @@ from ._steps import (
     start_within,
     warn_if_unreliable,
 )
-from ._variables import with_rounding_checked, with_unsteered_noise
+from ._variables import with_plain_limit, with_rounding_checked, with_unsteered_noise
 
 __all__ = [
     "MULTIPLE",
@@ -37,6 +37,7 @@ __all__ = [
     "stepper_of",
     "wants_surrogate",
     "warn_if_unreliable",
+    "with_plain_limit",
     "with_rounding_checked",
     "with_unsteered_noise",
 ]

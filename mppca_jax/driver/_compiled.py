@@ -51,7 +51,13 @@ class CompiledSteps:
 
     def __init__(self, job: Job) -> None:
         bare = dataclasses.replace(
-            job, inputs=None, limit=0, open_ended=False, by_default=False, margin_layout=()
+            job,
+            inputs=None,
+            limit=0,
+            open_ended=False,
+            by_default=False,
+            margin_layout=(),
+            drawn=(),
         )
         # A class among the method's settings is the user's code, which is never kept on disk.
         holds_code = any(isinstance(value, type) for value in vars(job.method).values())
@@ -62,7 +68,7 @@ class CompiledSteps:
             limits = np.array(job.plan.max_batches, whole), np.array(job.plan.target_cov or 0, real)
             bare, limits = dataclasses.replace(bare, plan=shape), jax.device_put(limits)
         self._bare, self._steps = bare, job.steps
-        self._given = _Given(dataclasses.replace(bare, warm_start=None), limits)
+        self._given = _Given(dataclasses.replace(bare, warm_start=None, parts=None), limits)
 
     def start(self) -> Carry:
         if not self._programs or not self._programs.has(_START, self._bare):

@@ -10,7 +10,7 @@ from jaxtyping import PRNGKeyArray
 from .. import _checks
 from .._names import Layout
 from ..evaluation import Unfolded, inputs_as_they_are, inspect
-from ..inputs import Inputs, on_device
+from ..inputs import Inputs, Parts, on_device, parts_of
 from ..methods import CrossEntropy, Differentiate, Method, Plan, Step, Surrogate, steps_of
 from ..proposals import GMM, MPPCA
 
@@ -40,11 +40,15 @@ class Job(eqx.Module):
     # Whether the method is a surrogate that the default chose.
     by_default: bool = eqx.field(static=True, default=False)
     margin_layout: Layout = eqx.field(static=True, default=())
+    # The groups of a simulator's own draws, and what the default method knows of a system of parts.
+    drawn: Layout = eqx.field(static=True, default=())
+    parts: Parts | None = None
 
     def remade(self, method: Method, workers: int = 1) -> "Job":
         """The same request for another method, or for a simulator with several workers."""
         budget, target = None if self.open_ended else self.limit, self.plan.target_cov
-        job = make_job(self.inputs, self.key, method, budget, target, self.warm_start, 1, workers)
+        given = self.inputs, self.key, method, budget, target, self.warm_start
+        job = make_job(*given, workers=workers, drawn=self.drawn)
         by_default = self.by_default and method is self.method
         job = dataclasses.replace(job, by_default=by_default, margin_layout=self.margin_layout)
         return job.planned(num_margins=self.plan.num_margins)
@@ -81,6 +85,7 @@ def make_job(
     num_devices: int = 1,
     workers: int = 1,
     kind: Kind = "traced",
+    drawn: Layout = (),
 ) -> Job:
     """Check the arguments and size the run, for one margin until the cost has been seen."""
     key = _checks.random_key(key)
@@ -114,8 +119,13 @@ def make_job(
             "num_samples."
         )
     plan = Plan(inputs.dim, 1, size, cap // size, target_cov, multiple)
+    known = parts_of(inputs, drawn) if isinstance(method, CrossEntropy) else None
+    parts, cells, discrete = known or (None, 0, False)
+    plan = dataclasses.replace(plan, num_cells=cells, mostly_discrete=discrete)
     inputs, open_ended = inputs_as_they_are(inputs), max_evaluations is None
-    return Job(method, inputs, key, warm_start, plan, cap, False, open_ended, by_default)
+    return Job(
+        method, inputs, key, warm_start, plan, cap, False, open_ended, by_default, (), drawn, parts
+    )
 
 
 def checked_limits(max_evaluations: Any, target_cov: Any) -> tuple[int | None, float | None]:

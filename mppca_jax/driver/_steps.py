@@ -20,7 +20,7 @@ from jaxtyping import Array, PRNGKeyArray
 from .. import _checks, _random
 from .._numerics import matmul, when
 from .._result import Result, UnreliableEstimateWarning
-from ..diagnostics import Status, detection_limit, verdict
+from ..diagnostics import WIDEST_COV, Status, detection_limit, verdict
 from ..methods import Batch, Differentiate, Outcome, Plan, Simulate, Think, nan_margin, think
 from ._job import SMALLER, Job
 
@@ -62,6 +62,7 @@ def start(job: Job) -> Carry:
 def start_within(job: Job, plan: Plan) -> Carry:
     method, none = job.method, jnp.zeros((), int)
     state = method.init(plan) if job.warm_start is None else method.warm_init(plan, job.warm_start)
+    state = state if job.parts is None else method._knowing(plan, state, job.parts)
     state = jax.tree.map(jnp.asarray, state)  # a Python number would compile anew at each step
     no_nan = jnp.zeros(plan.dim), jnp.asarray(-jnp.inf, float)
     return Carry(state, none, none, none, none, none, *no_nan)
@@ -145,6 +146,10 @@ def _with_nans(carry: Carry, batch: Batch) -> Carry:
 
 def outcome_of(carry: Carry, job: Job) -> Outcome:
     outcome = job.method.finish(job.plan, carry.state)
+    too_wide = jnp.isfinite(outcome.cov) & (outcome.cov > jnp.maximum(WIDEST_COV, job.plan._target))
+    too_wide &= jnp.asarray(outcome.status == Status.OK.value)
+    status = verdict({Status.TOO_FEW_FAILURES: too_wide}, outcome.status)
+    outcome = dataclasses.replace(outcome, status=status)
     if not job.unfolded:
         return outcome
     assert outcome.failures

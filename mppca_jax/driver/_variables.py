@@ -21,7 +21,7 @@ from ..evaluation import (
     ties_are_rounding,
     underflows,
 )
-from ..inputs import Inputs, beyond_the_data, each, exact_values, on_device, saturated
+from ..inputs import Inputs, beyond_the_data, each, exact_values, has_steps, on_device, saturated
 from ..methods import Failures, History, nan_margin
 
 # A step of the margin that holds this share of the failures can move the estimate by as much.
@@ -30,6 +30,7 @@ _TIED_SHARE = 0.03
 
 def of_jax_cost(result: Result, inputs: Inputs) -> Result:
     inputs = on_device(inputs)
+    result = with_plain_limit(result) if has_steps(inputs) else result
     result = dataclasses.replace(result, _cholesky=inputs.cholesky, _variables=inputs.variables)
     index = -1
     if inputs.transform is not None:
@@ -43,6 +44,7 @@ def of_jax_cost(result: Result, inputs: Inputs) -> Result:
 
 def of_black_box(result: Result, inputs: Inputs) -> Result:
     """With the values in 64 bits, as the simulator had them."""
+    result = with_plain_limit(result) if has_steps(inputs) else result
     cholesky = None if inputs.cholesky is None else jnp.asarray(inputs.cholesky)
     result = dataclasses.replace(result, _cholesky=cholesky, _variables=inputs.variables)
     if inputs.transform is None:
@@ -125,11 +127,20 @@ def _ties(failures: Failures) -> tuple[Failures, Array]:
 _compiled_ties = jax.jit(_ties)
 
 
+def with_plain_limit(result: Result) -> Result:
+    """The detection limit of the samples of the prior, which holds for an event of any shape.
+
+    That of a search holds for flat boundaries, and discrete inputs or noise have none.
+    """
+    limit = detection_limit(jnp.ones(()), result._num_plain.astype(float))
+    return dataclasses.replace(result, detection_limit=limit)
+
+
 def with_unsteered_noise(result: Result) -> Result:
     """Only the samples of the prior looked for a failure that needs a rare value of such noise."""
-    limit = detection_limit(jnp.ones(()), result._num_plain.astype(float))
-    status = verdict({Status.UNSTEERED_NOISE: limit > result.probability}, result.status_code)
-    return dataclasses.replace(result, status_code=status, detection_limit=limit)
+    result = with_plain_limit(result)
+    fault = {Status.UNSTEERED_NOISE: result.detection_limit > result.probability}
+    return dataclasses.replace(result, status_code=verdict(fault, result.status_code))
 
 
 @jax.jit

@@ -6,7 +6,13 @@ from typing import Any
 
 from .. import _checks
 from .._result import Result
-from ..driver import make_job, run_as_one_program, with_rounding_checked, with_unsteered_noise
+from ..driver import (
+    make_job,
+    run_as_one_program,
+    with_plain_limit,
+    with_rounding_checked,
+    with_unsteered_noise,
+)
 from ..evaluation import BlackBox, as_it_is_now, require_precision
 from ..inputs import Inputs, Seeding, as_inputs, on_device
 from ..keys import Keyed
@@ -33,7 +39,12 @@ def estimate_of_inputs(
     kind = "traced" if traced or mesh is not None else "compiled"
     kind = "black box" if isinstance(cost, BlackBox) else kind
     limits, devices = (request.max_evaluations, request.target_cov), mesh.size if mesh else 1
-    job = make_job(as_inputs(inputs), request.key, method, *limits, warm_start, devices, kind=kind)
+    inputs = as_inputs(inputs)
+    is_bare = inputs.transform is None and inputs.dim == getattr(cost, "dim", None)
+    drawn = cost.variables if isinstance(cost, Keyed | Seeded) and is_bare else ()
+    job = make_job(
+        inputs, request.key, method, *limits, warm_start, devices, kind=kind, drawn=drawn
+    )
     compilable = None if isinstance(cost, BlackBox) else as_it_is_now(cost, job.inputs)
     checks = 0 if compilable is None else require_precision(compilable, job.inputs)
     if traced or mesh is not None:
@@ -45,12 +56,9 @@ def estimate_of_inputs(
     result = dataclasses.replace(result, num_retries=result.num_retries + checks)
     if compilable is not None:
         result = with_rounding_checked(result, compilable, job.inputs, traced)
-    if isinstance(cost, Keyed | Seeded) and job.inputs.transform is None:
-        result = dataclasses.replace(result, _variables=cost.variables)
+    result = dataclasses.replace(result, _variables=drawn or result._variables)
     if isinstance(cost, Keyed | Seeded) and cost.noise:
         return with_unsteered_noise(result)
     if any(isinstance(step, Seeding) for step in getattr(job.inputs.transform, "steps", ())):
-        return dataclasses.replace(
-            result, detection_limit=with_unsteered_noise(result).detection_limit
-        )
+        return with_plain_limit(result)
     return result

@@ -34,6 +34,7 @@ from ._marginals import (
 )
 from ._masses import HIDDEN as HIDDEN, hiding_no_rare_value as hiding_no_rare_value
 from ._named import Derived as Derived, Named as Named
+from ._parts import Parts as Parts, has_steps as has_steps, parts_of as parts_of
 from ._ranges import REMEDY as REMEDY, strained as strained
 from ._recipes import Seeding as Seeding
 from ._saturation import beyond_the_data as beyond_the_data, saturated as saturated

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .. import _checks
+from ..inputs import Parts
 from ..proposals import GMM, MPPCA
 from ._fitting import MixtureMethod
 from ._plain import Plain
@@ -42,6 +43,8 @@ _BULK_BATCHES = 32
 _BYTES_PER_BULK_NUMBER, _CPU_BULK_NUMBERS = 128, 2**24
 # A density is taken for a block of this many planes at a time.
 _BLOCK = 64
+# A fit of independent inputs holds about ten tables of 16 components.
+_NUMBERS_PER_CELL = 160
 
 
 @dataclasses.dataclass(frozen=True)
@@ -154,12 +157,15 @@ class CrossEntropy(MixtureMethod):
     def warm_init(self, plan: Plan, proposal: MPPCA | GMM) -> Any:
         if not (self._is_guarded and isinstance(proposal, MPPCA)):
             raise ValueError("warm_start needs an MPPCA proposal and the guarded MPPCA fit.")
-        return self._way(plan).warm_init(jax.tree.map(lambda a: jnp.asarray(a, float), proposal))
+        return self._way(plan).warm_init(jax.tree.map(_in_default_type, proposal))
 
     def resumed_state(self, plan: Plan, fresh: Any, so_far: Outcome, spent: int) -> Any:
         count = jnp.asarray(spent, int)
         keeps = self._way(plan).run.keeps(so_far, count)
-        return self._way(self._shape_of(plan) or plan).resumed(so_far, count, keeps)
+        way = self._way(self._shape_of(plan) or plan)
+        if isinstance(way, Default):
+            return way.resumed(fresh, so_far, count, keeps)
+        return way.resumed(so_far, count, keeps)
 
     def wanted_margins(self, dim: int) -> range:
         """So many that only their least is followed, and so few that regressing them is quick."""
@@ -169,10 +175,15 @@ class CrossEntropy(MixtureMethod):
     def working_size(self, plan: Plan) -> int:
         widest = dataclasses.replace(plan, batch_size=self._final_size(plan))
         planes = min(3 * plan.dim, plan.batch_size) * self._explores
-        return super().working_size(widest) + planes * 4 * (plan.dim + planes)
+        cells = _NUMBERS_PER_CELL * plan.dim * plan.num_cells
+        return super().working_size(widest) + planes * 4 * (plan.dim + planes) + cells
 
     def progress(self, state: Any) -> tuple[Array, Array, Array]:
         return (Default if self._explores else Plain).progress(state)
+
+    def _knowing(self, plan: Plan, state: Any, parts: Parts) -> Any:
+        way = self._way(plan)
+        return way.knowing(state, parts) if isinstance(way, Default) else state
 
     def _stages(self, plan: Plan) -> list[range] | None:
         way = self._way(plan)
@@ -190,3 +201,7 @@ class CrossEntropy(MixtureMethod):
             )
         sizes = {"max_batches": batches, "target_cov": None, "final_size": self._final_size(plan)}
         return _SharedPlan(**vars(plan) | sizes) if type(self) is CrossEntropy else None
+
+
+def _in_default_type(table: Array) -> Array:
+    return jnp.asarray(table, {"f": float, "i": int, "b": bool}[table.dtype.kind])

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .. import _checks
 from ..diagnostics import Status
+from ..inputs import Parts
 from ..proposals import GMM, MPPCA, Model
 from ._records import Failures, History, Predicted
 
@@ -28,8 +29,12 @@ ROUTES = (
     "surrogate",
     "design points",
     "splitting",
+    "cut sets",
+    "independent inputs",
+    "quadratic axes",
 )
 FITTED, GRADIENTS, REGRESSION, SUBSET, SURROGATE, DESIGN_POINTS, SPLITTING = range(1, 8)
+CUT_SETS, INDEPENDENT, QUADRATIC = range(8, 11)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,6 +49,8 @@ class Plan:
         target_cov: the coefficient of variation to stop at, or None to spend the budget.
         multiple: a batch divides among the devices if its size is a multiple of this.
         gradients: whether the driver can differentiate the cost.
+        num_cells: for the default method, the cells of each input of a system of parts; else 0.
+        mostly_discrete: whether at least half of that system's inputs are discrete.
 
     Example:
         ```python
@@ -59,6 +66,8 @@ class Plan:
     target_cov: float | None
     multiple: int = 8
     gradients: bool = False
+    num_cells: int = 0
+    mostly_discrete: bool = False
 
     @property
     def budget(self) -> int:
@@ -395,6 +404,10 @@ class Method(eqx.Module):
     def progress(self, state: Any) -> tuple[Any, Any, Any]:
         """The level, its threshold and the running estimate, for display."""
         return 0, 0.0, 0.0
+
+    def _knowing(self, plan: Plan, state: Any, parts: Parts) -> Any:
+        """The first state, for a system of parts."""
+        return state
 
     # Hints for the drivers. They change no result.
 

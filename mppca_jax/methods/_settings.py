@@ -33,7 +33,12 @@ class Settings(NamedTuple):
         """Whether gradients or regression can give many modes at once."""
         return (self.gradients or self.plan.num_margins > 1) and self.method.rank != 0
 
-    def part_of_budget(self, share: float) -> Array:
+    @property
+    def has_parts(self) -> bool:
+        """Whether the inputs are a system of parts. A user's own proposal is left to itself."""
+        return self.plan.num_cells > 0 and self.method.proposal == "mppca"
+
+    def part_of_budget(self, share: float | Array) -> Array:
         return share * jnp.asarray(self.plan.budget, float)
 
     def affords(self, spent: Array, size: int, share: float = 1.0) -> Array:

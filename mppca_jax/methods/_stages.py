@@ -2,7 +2,7 @@
 
 import abc
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
@@ -87,18 +87,19 @@ class Pipeline(NamedTuple):
 
     def steps(self) -> dict[str, Step]:
         """For each stage, a step that begins it, and then its own."""
-        steps: dict[str, Step] = {}
-        for entry in self.entries:
-            if entry.begin:
-                steps[entry.name] = self._beginning(entry.name, entry.begin)
-            for number, step in enumerate(entry.kind.steps(self.run)):
-                steps[f"{entry.name} {number}"] = self._lifted(entry.name, step)
-        return steps
+        return {name: step for group in self._groups() for name, step in group.items()}
 
     def loops(self) -> list[range]:
         """The indices of `steps`, in the groups that repeat. A beginning is one of its own."""
-        sizes = [n for e in self.entries for n in (bool(e.begin), len(e.kind.steps(self.run))) if n]
-        return list(itertools.starmap(range, itertools.pairwise([0, *itertools.accumulate(sizes)])))
+        ends = itertools.accumulate(map(len, self._groups()), initial=0)
+        return list(itertools.starmap(range, itertools.pairwise(ends)))
+
+    def _groups(self) -> Iterator[dict[str, Step]]:
+        for name, kind, begin, _ in self.entries:
+            if begin:
+                yield {name: self._beginning(name, begin)}
+            steps = enumerate(kind.steps(self.run))
+            yield {f"{name} {number}": self._lifted(name, step) for number, step in steps}
 
     def _index(self, name: str) -> int:
         return [entry.name for entry in self.entries].index(name)

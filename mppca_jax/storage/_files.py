@@ -28,18 +28,19 @@ from ..inputs import (
     Labelling,
     Named,
     Normal,
+    Parts,
     Piecewise,
     Seeding,
     functions_of,
     with_functions,
 )
 from ..methods import Failures, History, Method, Outcome, Plan, Predicted
-from ..proposals import GMM, MPPCA, Model, UserProposal, known_class
+from ..proposals import GMM, MPPCA, CutSets, Model, Products, UserProposal, WithParts, known_class
 from . import _archive, _stored_run, _version_1, _version_4
 
 _FORMAT = "mppca_jax"
-_VERSION = 8
-# The fields that came with versions 3 to 8, as an older file has them.
+_VERSION = 9
+# The fields that came with versions 3 to 9, as an older file has them.
 _ADDED = {
     "Result": {
         "_predicted": None,
@@ -50,14 +51,24 @@ _ADDED = {
     "Inputs": {"_counts": None, "_measured": ()},
     "Failures": {"least": None, "first_failed": None},
     "Outcome": {"predicted": None, "detection_limit": 1.0},
-    "Job": {"open_ended": False, "by_default": False, "margin_layout": ()},
+    "Job": {
+        "open_ended": False,
+        "by_default": False,
+        "margin_layout": (),
+        "drawn": (),
+        "parts": None,
+    },
+    "Plan": {"num_cells": 0, "mostly_discrete": False},
 }
 _LARGE = 10_000
 # Files name these classes and their fields, so renaming either needs a migration.
-_CLASSES = (MPPCA, GMM, UserProposal, Result, History, Failures, Predicted, Outcome, Plan, Job)
+_CLASSES = (
+    *(MPPCA, GMM, UserProposal, WithParts, CutSets, Products),
+    *(Result, History, Failures, Predicted, Outcome, Plan, Job),
+)
 _INPUT_CLASSES = (
     *(Inputs, Named, Derived, Continuous, Piecewise, Discrete, Custom, Normal),
-    *(Category, Labelling, Seeding, Expansion, Conditioning),
+    *(Category, Labelling, Seeding, Expansion, Conditioning, Parts),
 )
 
 

@@ -1,4 +1,4 @@
-"""The third stage: measure the probability behind the failures that the proposal does not explain.
+"""After learning, measure the probability behind the failures that the proposal does not explain.
 
 Chains start from those that the search met, and the prior's scale is lowered to 1 in steps.
 Chains lose failures that are scattered like dust, so many unexplained ones are also counted.
@@ -6,6 +6,7 @@ Chains lose failures that are scattered like dust, so many unexplained ones are 
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Self
 
 import jax.numpy as jnp
@@ -18,7 +19,7 @@ from ...diagnostics import MISSED_SHARE
 from .._protocol import Batch, Simulate
 from .._settings import Settings
 from .._stages import Stage
-from ..missed_modes import Measurement, uncovered
+from ..missed_modes import Measurement, Unexplained, uncovered
 from .learning import Learning, Proposal
 from .search import Modes
 
@@ -31,6 +32,8 @@ _MEASURED_TO = 4
 # If over this share of the search's failures are unexplained, a batch is counted as well. It widens
 # the prior by the second share of the search's widening, so that few modes fail together.
 _MANY, _NEARER = 0.04, 1 / 3
+# A sound proposal can leave so many chains uncovered by chance.
+_STRAYS = 2
 # Below any probability that a float32 run can report.
 _LOG_NOTHING = -80.0
 
@@ -55,7 +58,10 @@ class Check(Stage):
 
     @classmethod
     def empty(cls, run: Settings) -> Self:
-        proposal, descent = Learning.empty(run).proposal, Measurement.idle(_size(run), run.plan.dim)
+        proposal, descent = (
+            Learning.empty(run).proposal,
+            Measurement.idle(num_chains(run), run.plan.dim),
+        )
         known, measured, scale = jnp.array([_LOG_NOTHING, -jnp.inf, 0])
         return cls(jnp.zeros((), int), proposal, descent, known, measured, scale, jnp.zeros(3))
 
@@ -79,20 +85,31 @@ class Check(Stage):
 
     @classmethod
     def steps(cls, run: Settings) -> list[Simulate]:
-        return [Simulate(_size(run), _propose, _update)]
+        return [Simulate(num_chains(run), _propose, partial(_update, run))]
 
     def is_over(self, run: Settings) -> Array:
-        return ~self.has_more_to_do(run) | ~run.affords(self.spent, _size(run))
+        return ~self.has_more_to_do(run) | ~run.affords(self.spent, num_chains(run))
 
     def has_more_to_do(self, run: Settings) -> Array:
         counting = (self.scale > 0) & (self.counts[0] < run.plan.batch_size)
         counting &= self.log_measured < self.log_known + math.log(_MEASURED_TO * MISSED_SHARE)
+        if run.has_parts:  # chains that came all the way were not lost
+            counting &= ~self.descent.contradicts
         return self.descent.is_running | counting
 
     @property
     def unexplained_share(self) -> Array:
         log_left = jnp.maximum(self.log_measured, self.log_counted)
         return jnp.exp(jnp.minimum(log_left - self.log_known, 9))
+
+    def ends(self, run: Settings) -> Unexplained:
+        """The chains that came all the way, as failures that the estimate ought to have met."""
+        descent = self.descent
+        if not run.has_parts:
+            return Unexplained.none(1)
+        log_mass = jnp.minimum(descent.log_bound, self.log_known) - math.log(len(descent.z))
+        log_masses = jnp.full(len(descent.z), jnp.where(descent.contradicts, log_mass, -jnp.inf))
+        return Unexplained(log_masses, -self.proposal.log_ratio(descent.z), jnp.zeros(()))
 
     @property
     def log_least(self) -> Array:
@@ -112,8 +129,9 @@ class Check(Stage):
         return jnp.where(uncovered > 0, counted, -jnp.inf)
 
 
-def _size(run: Settings) -> int:
-    return run.in_rows(min(max(run.plan.batch_size // 8, _FEWEST), _MOST))
+def num_chains(run: Settings) -> int:
+    smaller = 32 if run.has_parts else 8  # nearly every run of a system has chains to follow
+    return run.in_rows(min(max(run.plan.batch_size // smaller, _FEWEST), _MOST))
 
 
 def _propose(check: Check, key: PRNGKeyArray) -> tuple[Array, Array]:
@@ -123,7 +141,7 @@ def _propose(check: Check, key: PRNGKeyArray) -> tuple[Array, Array]:
     return x, jnp.full(len(x), -jnp.inf, float)
 
 
-def _update(check: Check, batch: Batch, key: PRNGKeyArray) -> Check:
+def _update(run: Settings, check: Check, batch: Batch, key: PRNGKeyArray) -> Check:
     proposal, old, failed = check.proposal, check.descent, jnp.min(batch.margins, axis=1) <= 0
 
     def moved(old: Measurement) -> Measurement:
@@ -137,6 +155,9 @@ def _update(check: Check, batch: Batch, key: PRNGKeyArray) -> Check:
         x = jnp.where(old.is_running, new.z, batch.x)
         gaps = uncovered(proposal.log_ratio(x), check.log_known)
         log_measured = new.log_bound + jnp.log(jnp.mean(gaps & new.contradicts, dtype=float))
+        if run.has_parts:  # most chains end where it covers, and so give a scale for the others
+            odds = (jnp.sum(gaps, dtype=float) - _STRAYS).clip(0) / jnp.sum(~gaps, dtype=float)
+            log_measured = jnp.minimum(log_measured, check.log_known + jnp.log(odds))
         counts = check.counts + jnp.sum(
             jnp.stack([gaps | True, failed & gaps, failed & ~gaps]), 1, dtype=float
         )

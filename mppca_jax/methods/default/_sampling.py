@@ -28,14 +28,12 @@ class Sampling(Stage):
 
     @classmethod
     def empty(cls, run: Settings) -> Self:
-        learning = Learning.empty(run)
-        return cls(
-            learning.spent, learning.proposal, learning.sums, learning.history, Findings.none()
-        )
+        return cls.after(jnp.zeros((), int), Learning.empty(run), Findings.none(run))
 
-    def begun(self, learning: Learning, findings: Findings) -> Self:
-        sums = learning.sums.with_unexplained(share=jnp.minimum(findings.unexplained_share, 1))
-        return type(self)(self.spent, learning.proposal, sums, learning.history, findings)
+    @classmethod
+    def after(cls, spent: Array, learning: Learning, findings: Findings) -> Self:
+        sums = replace(learning.sums, unexplained=findings.unexplained)
+        return cls(spent, learning.proposal, sums, learning.history, findings)
 
     @classmethod
     def steps(cls, run: Settings) -> list[Simulate]:

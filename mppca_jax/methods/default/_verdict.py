@@ -12,44 +12,51 @@ from ...diagnostics import MISSED_SHARE, Status, verdict
 from .._levels import Level
 from .._protocol import Outcome
 from .._settings import Settings
-from ..missed_modes import contradicts, uncovered
-from ._check import NOTABLE_SHARE, Check
+from ..missed_modes import Unexplained, contradicts, uncovered
+from ._check import NOTABLE_SHARE, Check, num_chains
+from .cutting import NOTABLE_GAIN
 from .learning import Learning
-from .search import Search
+from .search import Modes, Search
 
 
 class Findings(eqx.Module):
-    """What the first three stages say of the estimate.
+    """What the earlier stages say of the estimate.
 
     Attributes:
         unresolved: a status that says why the proposal is not to be trusted, or OK.
     """
 
     unresolved: Array
-    unexplained_share: Array
+    unexplained: Unexplained
     saw_failure: Array
     num_plain: Array
     detection_limit: Array
 
     @classmethod
-    def none(cls) -> Self:
-        return cls(jnp.int32(0), jnp.zeros(()), jnp.bool_(False), jnp.zeros((), int), jnp.ones(()))
+    def none(cls, run: Settings) -> Self:
+        nothing = Unexplained.none(num_chains(run) if run.has_parts else 1)
+        return cls(jnp.int32(0), nothing, jnp.bool_(False), jnp.zeros((), int), jnp.ones(()))
 
     @classmethod
-    def of(cls, run: Settings, search: Search, learning: Learning, check: Check) -> Self:
+    def of(
+        cls, run: Settings, search: Search, modes: Modes, learning: Learning, check: Check
+    ) -> Self:
         """A measurement can be thirty times too low, so none that is notable may be left."""
         level, share = learning.level, check.unexplained_share
         faults = {
             Status.NOT_CONVERGED: ~level.arrived | ~search.has_looked(run),
             Status.MISSED_MODE: (share > NOTABLE_SHARE) | check.has_more_to_do(run),
         }
+        if (system := modes.system) is not None:  # cut sets are sought only down to a share
+            share = jnp.maximum(share, jnp.where(system.cut_sets.used[0], 3 * NOTABLE_GAIN, 0))
         saw_failure = (search.modes.num_failed > 0) | jnp.any(level.failures > -jnp.inf)
-        return cls(verdict(faults), share, saw_failure, learning.num_plain, search.detection_limit)
+        left = replace(check.ends(run), share=jnp.minimum(share, 1))
+        return cls(verdict(faults), left, saw_failure, learning.num_plain, search.detection_limit)
 
     @classmethod
-    def behind(cls, stored: Outcome) -> Self:
+    def behind(cls, run: Settings, stored: Outcome) -> Self:
         return replace(
-            cls.none(),
+            cls.none(run),
             unresolved=stored.unresolved,
             num_plain=jnp.asarray(stored.num_plain, int),
             detection_limit=jnp.asarray(stored.detection_limit, float),

@@ -7,12 +7,16 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from ...._numerics import divide, effective_size, relative_weights
 from ....proposals import MPPCA
 from ..._levels import Level
 from ..._protocol import Batch
 from ..._settings import Settings
 from ...missed_modes import LARGEST_LOG
 from ..search import Modes
+
+# Weights are raised to the first of these powers that leaves them worth this share of the samples.
+_POWERS, _WORTH = (1, 0.85, 0.7, 0.55, 0.4, 0.3, 0.2, 0.1, 0), 0.2
 
 
 class Lesson(NamedTuple):
@@ -102,9 +106,27 @@ class Learner(eqx.Module):
         return self.log_ratio(x) > least
 
     @property
+    def reserve(self) -> Array | float:
+        """A share that it keeps for failures that the rounds may be too short to draw."""
+        return 0.0
+
+    @property
     def num_components(self) -> Array:
         return jnp.sum(self.weights > 0, dtype=int)
 
 
 def summed(log_ratios: Float[Array, "parts n"], log_factors: Float[Array, " n"]) -> Array:
     return jnp.sum(jnp.exp(jnp.minimum(log_ratios + log_factors, LARGEST_LOG)), axis=1)
+
+
+def tempered(log_weights: Float[Array, " n"]) -> Float[Array, " n"]:
+    """Weights that add up to their effective size. A few heavy ones would teach a fit nothing."""
+    elite = log_weights > -jnp.inf
+    each = relative_weights(jnp.where(elite, jnp.outer(jnp.array(_POWERS), log_weights), -jnp.inf))
+    weights = each[jnp.argmax(effective_size(each) >= _WORTH * jnp.sum(elite, dtype=float))]
+    return weights * worth(weights)
+
+
+def worth(weights: Array) -> Array:
+    """The factor that makes each row add up to its effective size."""
+    return divide(jnp.sum(weights, -1, keepdims=True), jnp.sum(weights**2, -1, keepdims=True))

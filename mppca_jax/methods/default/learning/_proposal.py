@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .... import _random
 from ...._numerics import divide, effective_size, normalize, relative_weights, trimmed, when
-from ....proposals import MPPCA, Model, standard_normal
+from ....proposals import MPPCA, Model, UserProposal, WithParts, standard_normal
 from ...missed_modes import UNCOVERED, coverage
 from ._learner import Learner
 
@@ -38,7 +38,8 @@ class Proposal(eqx.Module):
 
     @property
     def _parts(self) -> Float[Array, " learners"]:
-        return self.shares * (1 - self.prior_share)
+        reserves = jnp.where(self.shares > 0, jnp.array([x.reserve for x in self.learners]), 0)
+        return (reserves + (1 - jnp.sum(reserves)) * self.shares) * (1 - self.prior_share)
 
     @property
     def prior_part(self) -> Float[Array, ""]:
@@ -147,17 +148,16 @@ class Proposal(eqx.Module):
         )
 
     def exported(self, rank: int) -> Model:
-        """The same density as one `MPPCA`; or the user's own model, if there is one."""
-        models = [learner.exported(rank) for learner in self.learners]
-        for own in (model for model in models if not isinstance(model, MPPCA)):
+        """The same density as one model; or the user's own, if there is one."""
+        models = {kind: [] for kind in (UserProposal, MPPCA, WithParts)}
+        models[MPPCA].append((self.prior_part, standard_normal(1, self.dim, rank)))
+        for part, learner in zip(self._parts, self.learners, strict=True):
+            models[learner.exported_as].append((part, learner.exported(rank)))
+        for _, own in models[UserProposal]:
             return own
-        models, parts = (
-            [standard_normal(1, self.dim, rank), *models],
-            [self.prior_part, *self._parts],
-        )
-        joined = jax.tree.map(lambda *fields: jnp.concatenate(fields), *models)
-        weights = jnp.concatenate([p * m.weights for p, m in zip(parts, models, strict=True)])
-        return replace(joined, weights=weights)
+        each = (replace(model, weights=part * model.weights) for part, model in models[MPPCA])
+        gaussians = jax.tree.map(lambda *fields: jnp.concatenate(fields), *each)
+        return WithParts.joining(gaussians, models[WithParts]) if models[WithParts] else gaussians
 
 
 def _evened(weights: Array) -> Array:

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ...._numerics import divide, matmul
 from ..._records import first_to_fail
+from ..cutting import System
 
 # A design point explains the failures behind its plane up to e^this times its own weight.
 SLACK = 2.0
@@ -18,6 +19,8 @@ SLACK = 2.0
 _GAPS, _GAP_SLACK = 0.05, 4.5
 # A few modes would not fail often enough to hold the search below this scale.
 _CROWDED = 2.4
+# So few design points, which explain this share of the failures, leave no work for cut sets.
+_FEW, _KNOWN = 8, 0.9
 
 
 class Modes(eqx.Module):
@@ -31,6 +34,7 @@ class Modes(eqx.Module):
         num_samples: those drawn so far, of which `num_failed` failed.
         num_dropped: the unexplained failures that found no slot.
         withheld: the points are to be used only once failure is reached without them.
+        system: for a system of parts, its cut sets. They too explain failures.
     """
 
     points: Float[Array, "points dim"]
@@ -44,6 +48,7 @@ class Modes(eqx.Module):
     num_failed: Float[Array, ""]
     num_dropped: Float[Array, ""]
     withheld: Bool[Array, ""]
+    system: System | None = None
 
     @classmethod
     def none(cls, num_points: int, slots: int, dim: int) -> Self:
@@ -70,6 +75,11 @@ class Modes(eqx.Module):
         return are_near & (self.explained_share >= 1 - _GAPS)
 
     @property
+    def are_few_and_known(self) -> Array:
+        """The planes of a crowd reach most widened failures by chance, so a crowd is not known."""
+        return (self.explained_share >= _KNOWN) & (jnp.sum(self.found) < _FEW)
+
+    @property
     def unexplained(self) -> Bool[Array, " slots"]:
         return self.kept & ~self.explained
 
@@ -81,9 +91,11 @@ class Modes(eqx.Module):
         """How many failures these stand for. The dropped ones were like those that are kept."""
         return jnp.sum(among, dtype=float) * (1 + self.num_dropped / len(self.x))
 
-    def with_failures(self, x: Array, margins: Array, drawn: Array) -> tuple[Self, Array]:
+    def with_failures(
+        self, x: Array, margins: Array, drawn: Array, failed: Array
+    ) -> tuple[Self, Array]:
         """Also gives the slots that they took: empty ones, and then those of explained failures."""
-        failed, (margin, cost) = drawn & (jnp.min(margins, axis=1) <= 0), first_to_fail(margins)
+        margin, cost = first_to_fail(margins)
         room, slots = lax.top_k(jnp.where(self.kept, self.explained.astype(float), 2), len(x))
         turn = jnp.cumsum(failed) - 1
         slots = jnp.where(failed & (room[turn] > 0), slots[turn], len(self.x))
@@ -114,6 +126,11 @@ class Modes(eqx.Module):
                 self.closeness, jnp.max(jnp.where(found[:, None], closeness, -jnp.inf), 0)
             ),
         )
+
+    def with_system(self, system: System) -> Self:
+        """The failures that found no slot are taken to be explained as often as the others."""
+        held = self.unexplained & system.cut_sets.hold(self.x)
+        return replace(self, system=system, closeness=jnp.where(held, 0, self.closeness))
 
     def withholding(self, withheld: Array) -> Self:
         closeness = jnp.where(withheld, -jnp.inf, self.closeness)

@@ -19,6 +19,7 @@ from ....diagnostics import detection_limit
 from ..._protocol import Batch, Simulate
 from ..._settings import Settings
 from ..._stages import Stage
+from ..cutting import System
 from ._following import IDLE, LINE, Follower
 from ._modes import SLACK, Modes, closeness
 from ._seats import Seats
@@ -31,6 +32,8 @@ _FEW, _HARDLY_ANY = 0.15, 0.02
 _FAILING, _PACE = 0.4, 1.2
 # So many safe scouts would have met a narrow mode five times. A small budget gives them this share.
 _ENOUGH, _SCOUTING = 1000, 0.25
+# In a crowd of modes the scouts cannot go wide. Among parts, cut sets will look further.
+_BEFORE_CUTTING = 0.04
 # So many failures of the prior itself show a mode with 5% of the probability, 19 times in 20.
 _PLENTY = 60
 # The search may take this share of the budget.
@@ -46,10 +49,14 @@ _FADING = 0.85
 _MOST_POINTS, _MOST_FAILURES = 128, 768
 # A mode is bent if it takes over this many clouds.
 _BENT = 2.5
+# Among parts, the learners cover a continuum more cheaply than following beyond this share does.
+_BENT_AMONG_PARTS = 0.2
 # Design points that explain under this share of the failures would lead the learners astray.
 # They are withheld if no more than the second share of the budget is gone, which leaves time to
 # descend without them.
 _LEAST_EXPLAINED, _EARLY = 0.9, 0.6
+# Independent inputs learn the rest from modes that explain this share.
+_MOSTLY = 0.6
 
 
 def most_points(run: Settings) -> int:
@@ -68,6 +75,7 @@ class Search(Stage):
         safe: the sums of 1 and of the mean square, over the safe ones of the wide scouts.
         num_wide: the scouts that were drawn once the scale had stopped climbing.
         longest: the price of a follower when following was given up, or 0 while it goes on.
+        pace: of the scale. It is halved whenever the scale was far too wide.
     """
 
     spent: Array
@@ -80,6 +88,7 @@ class Search(Stage):
     safe: Array
     num_wide: Array
     longest: Array
+    pace: Array
 
     @classmethod
     def empty(cls, run: Settings) -> Self:
@@ -88,7 +97,18 @@ class Search(Stage):
         modes = Modes.none(most_points(run), slots, dim)
         idle = jax.vmap(partial(Follower.at, stage=IDLE))(jnp.zeros((seats.num_followers, dim)))
         origins = jnp.zeros(seats.num_followers, int)
-        return cls(jnp.zeros((), int), modes, idle, origins, modes.kept, none, none, none, *none)
+        return cls(
+            jnp.zeros((), int),
+            modes,
+            idle,
+            origins,
+            modes.kept,
+            none,
+            none,
+            none,
+            *none,
+            jnp.asarray(_PACE, float),
+        )
 
     @classmethod
     def steps(cls, run: Settings) -> list[Simulate]:
@@ -106,13 +126,17 @@ class Search(Stage):
 
     def has_looked(self, run: Settings) -> Array:
         """Whether the scouts were many enough, and wide enough."""
-        many = self.num_wide >= run.part_of_budget(_SCOUTING)
+        hurries = run.has_parts and (run.plan.mostly_discrete | self.modes.are_crowded)
+        many = self.num_wide >= run.part_of_budget(jnp.where(hurries, _BEFORE_CUTTING, _SCOUTING))
         wide = ~self._meets_hardly_any | (self._spread > 1.1 * _WIDE)
         return ((many | (self.safe[0] >= _ENOUGH)) & wide) | self._is_common
 
-    def result(self, run: Settings) -> Modes:
+    def result(self, run: Settings, system: System | None = None) -> Modes:
         modes, is_early = self.modes, run.affords(self.spent, 0, _EARLY)
         astray = (modes.explained_share < _LEAST_EXPLAINED) & (modes.are_crowded | run.has_tangents)
+        if system is not None:
+            modes = modes.with_system(system)
+            astray = (modes.explained_share < _MOSTLY) & ~system.may_lead
         return modes.withholding(astray & is_early)
 
     @property
@@ -145,7 +169,7 @@ def _propose(run: Settings, search: Search, key: PRNGKeyArray) -> tuple[Array, A
 
 def _update(run: Settings, search: Search, batch: Batch, key: PRNGKeyArray) -> Search:
     seats, costs = Seats.of(run), jnp.min(batch.margins, axis=1)
-    search = _with_scouts(search, batch, seats.scouts(search.followers))
+    search = _with_scouts(search, batch, costs, seats.scouts(search.followers))
     if not seats.num_clouds:
         return search
     search = when(
@@ -156,16 +180,21 @@ def _update(run: Settings, search: Search, batch: Batch, key: PRNGKeyArray) -> S
     return _with_new_followers(seats, search, _following_pays(run, search))
 
 
-def _with_scouts(search: Search, batch: Batch, scouts: Array) -> Search:
-    x, costs = batch.x, jnp.min(batch.margins, axis=1)
-    failed, safe, scale = scouts & (costs <= 0), scouts & (costs > 0), search.modes.scale
-    modes, slots = search.modes.with_failures(x, batch.margins, scouts)
-    followed = search.followed.at[slots].set(False, mode="drop")
-    search = replace(search, modes=modes, followed=followed)
+def _with_scouts(search: Search, batch: Batch, costs: Array, scouts: Array) -> Search:
+    x, scale = batch.x, search.modes.scale
+    failed, safe = scouts & (costs <= 0), scouts & (costs > 0)
     excess = (jnp.sum(failed, dtype=float) - _FAILING * jnp.sum(scouts, dtype=float)) / len(x)
+    # In a long sum a little too wide a prior always fails, and its failures show nothing.
+    too_wide = (excess > _FAILING) & (scale > 1)
+    scouts, failed = scouts & ~too_wide, failed & ~too_wide
+    modes, slots = search.modes.with_failures(x, batch.margins, scouts, failed)
+    followed = search.followed.at[slots].set(False, mode="drop")
+    search = replace(
+        search, modes=modes, followed=followed, pace=search.pace / (1 + too_wide.astype(float))
+    )
     are_few = modes.num_failed < _FEW * modes.num_samples
     widest = jnp.where(are_few & (scale >= _WIDE), _WIDEST, _WIDE)
-    modes = replace(modes, scale=jnp.clip(scale * jnp.exp(-_PACE * excess), 1, widest))
+    modes = replace(modes, scale=jnp.clip(scale * jnp.exp(-search.pace * excess), 1, widest))
     wide = scouts & ((scale >= _WIDE) | (excess > -_FAILING / 2))
     num_wide = search.num_wide + jnp.sum(wide, dtype=float)
     sums = jnp.sum(jnp.stack([jnp.ones(len(x)), jnp.mean(x**2, axis=1)]), axis=1, where=wide & safe)
@@ -210,7 +239,11 @@ def _following_pays(run: Settings, search: Search) -> Array:
         room = jnp.minimum(room, _FAIR_PRICE + _FAIR_BATCHES * plan.batch_size)
     each = jnp.maximum(_price_of_one(search), seats.cloud_size)
     # A crowd of bent modes is mostly a continuum, in which later planes explain ever less.
-    room *= jnp.where(modes.are_crowded & (each > _BENT * seats.cloud_size), 0.5, 1)
+    is_bent = each > _BENT * seats.cloud_size
+    room *= jnp.where(modes.are_crowded & is_bent, 0.5, 1)
+    if run.has_parts:
+        endless = is_bent | (modes.explained_share < 1 / 3) | (jnp.sum(modes.found) >= plan.dim)
+        room = jnp.where(endless, jnp.minimum(room, run.part_of_budget(_BENT_AMONG_PARTS)), room)
     affordable = num_modes * each <= room - search.spent.astype(float)
     is_needless = search.has_looked(run) & modes.leave_only_gaps
     return affordable & ~is_needless & ~jnp.all(modes.found)
