@@ -54,6 +54,7 @@ nav:
       - Gallery: gallery.md
   - Your model:
       - Inputs: inputs.md
+      - Systems of parts: systems.md
       - Simulators in JAX: simulators.md
       - Black boxes: black-boxes.md
       - Costly simulators: costly.md

@@ -35,10 +35,13 @@ PARTS = {
         "modes_scalar/pendulum_d200",
         (SEARCH, "_EARLY = 0.9,", "_EARLY = -1,"),
     ),
-    "planes from gradients": ("modes_jax/lognormal_sum_d50", (LEARNERS, " GradientPlanes,", "")),
+    "planes from gradients": (
+        "modes_jax/lognormal_sum_d50",
+        (LEARNERS, "    GradientPlanes,\n", ""),
+    ),
     "planes from regression": (
         "modes_margins/relay_d240",
-        (LEARNERS, " RegressionPlanes, Comp", " Comp"),
+        (LEARNERS, "    RegressionPlanes,\n", ""),
     ),
     "the check": ("rough", (CHECK, "select(count > 0,", "select(False,")),
     "the check's count": (

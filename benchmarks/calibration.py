@@ -40,6 +40,7 @@ ROWS = {
     "jax5000": Row("JAX", 12, 5000),
     "box20000": Row("black box", 100, 20_000),
     "jax20000": Row("JAX", 100, 20_000),
+    "arrays": Row("black box, through `Inputs`", 100, 20_000),
     "jit": Row("under jit", 12, 5000),
     "open": Row("black box", 12, None),
     "warm": Row("warm start", 12, 5000),
@@ -69,6 +70,12 @@ def under_jit(cost, dim, **options):
     return mj.estimate(cost, dim, **options)
 
 
+@functools.cache
+def as_an_array(dim):
+    """Standard normals that were stated together, which the default takes for a system of parts."""
+    return mj.Inputs([norm(np.zeros(dim))])
+
+
 def run(row, seed, method=None):
     """The result on one problem, that problem, and its probability."""
     made, truth = problem(row.family, seed, row.dim, 2 if row.way == "warm start" else 1)
@@ -79,6 +86,8 @@ def run(row, seed, method=None):
         options["warm_start"] = mj.estimate(
             earlier, row.dim, **options | {"key": jax.random.key(~seed)}
         ).proposal
+    if row.way.endswith("`Inputs`"):
+        return mj.estimate(box(made.cost), as_an_array(row.dim), **options), made, truth
     if row.way in ("black box", "warm start"):
         return mj.estimate(box(made.cost), row.dim, **options), made, truth
     estimate = under_jit if row.way == "under jit" else mj.estimate

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from matplotlib.figure import Figure
 
-from mppca_jax.analysis import plots
+from mppca_jax.analysis import failure_modes, plots
 
 from .common import ROOT, save
 
@@ -59,6 +59,13 @@ def curve(ax, x, probabilities, label):
     ax.spines[["top", "right"]].set_visible(False)
 
 
+def cut_sets(found, ax):
+    modes = failure_modes(found["result"])[:8][::-1]
+    ax.barh([mode.name for mode in modes], [mode.share for mode in modes])
+    ax.set(title="The likeliest cut sets", xlabel="share of the probability")
+    ax.spines[["top", "right"]].set_visible(False)
+
+
 def of_result(plot):
     return lambda found, ax: plot(found["result"], ax)
 
@@ -68,6 +75,7 @@ EXAMPLES = {
     "f16": ("An F-16 in a dive", f16),
     "structure": ("A cantilever beam", of_result(plots.ranking)),
     "dike": ("A dike", lambda found, ax: plots.fragility(found["curve"], ax)),
+    "power_grid": ("A power grid", cut_sets),
     "diffrax_model": ("A ship in waves", ship),
     "gain_sweep": (
         "A sweep of a gain",

@@ -1,6 +1,6 @@
 """The laws of sums, maxima and minima of variables that are never negative, on a grid.
 
-A law is a row of chances, one for each multiple of a step. Its last place holds all that lies beyond.
+A law is a row of chances, one for each multiple of a step. Its last place holds the rest.
 """
 
 import functools
@@ -11,7 +11,7 @@ PLACES = 4000
 
 
 def on_grid(distribution, step):
-    """Each place gets the chance of the values nearest to it, from whichever tail has the digits."""
+    """Each place gets the chance of the values nearest to it, from the tail that has the digits."""
     borders = step * (np.arange(PLACES - 1) + 0.5)
     below = np.concatenate([[0], distribution.cdf(borders), [1]])
     above = np.concatenate([[1], distribution.sf(borders), [0]])

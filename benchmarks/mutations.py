@@ -10,6 +10,7 @@ from .common import edited_checkout
 
 SUMS, LEARNING = "methods/test_sums.py", "methods/default/test_learning.py"
 LEARN = "methods/default/learning"
+PARTS = "methods/default/test_parts.py"
 SMC, PROTOCOL = "methods/smc", "methods/test_protocol.py"
 # The file, its right text, the wrong text, and the tests.
 MUTATIONS = [
@@ -30,6 +31,8 @@ MUTATIONS = [
         "log_ratio(x)",
         LEARNING,
     ),
+    ("proposals/_cut_sets.py", "(-sets._heights)", "(-sets._heights - 0.1)", PARTS),
+    ("proposals/_cells.py", "near - uniform * (near - far)", "near * (1 - uniform)", PARTS),
     ("diagnostics/_intervals.py", "z * cov / safe", "cov / safe", "diagnostics"),
     ("driver/_steps.py", "price <= job.plan.budget", "0 < job.plan.budget", PROTOCOL),
 ]

@@ -4,6 +4,7 @@ import collections
 import json
 import math
 import re
+import statistics
 from pathlib import Path
 
 import jinja2
@@ -13,6 +14,8 @@ from .calibration import ROWS
 from .gallery import EXAMPLES
 from .gpu.rows import CHECKS, TIMINGS
 from .questions import CASES
+from .random_systems import FAMILIES
+from .systems import REAL
 
 HERE = Path(__file__).parent
 
@@ -81,6 +84,7 @@ def pages():
         keep_trailing_newline=True,
     )
     templates.filters |= {"f": number, "percent": percent, "rmse_if_ok": rmse_if_ok}
+    templates.filters["median_size"] = lambda errors: statistics.median(map(abs, errors))
     groups = ("few_evaluations", "small", "f16", "large")
     ways = ("jax", "margins", "scalar", "subset")
     values = {
@@ -89,6 +93,9 @@ def pages():
         ],
         "calibration": read("calibration"),
         "calibration_rows": ROWS,
+        "systems": by_group("systems"),
+        "system_families": FAMILIES,
+        "real_systems": REAL,
         "ablation": read("ablation"),
         "ablation_parts": PARTS,
         "modes": cases(*(f"accuracy_modes_{way}" for way in ways)),

@@ -1,6 +1,6 @@
 """Random systems of parts with exact answers, stated through `mj.Inputs` as their owners would.
 
-`system(family, seed)` gives one. Each has 48 or 120 inputs, so that many share their compiled steps.
+`system(family, seed)` gives one. Each has 48 or 120 inputs, so many share their compiled steps.
 A cost takes the dict of inputs, for one sample or a batch, and `numpy` or `jax.numpy`.
 The answers that come from a grid are good to about 0.3%.
 """
@@ -206,7 +206,7 @@ def queue(rng, dim, wanted):
 def trains(rng, dim, wanted):
     """Some subsystem loses k of its trains, each of which needs all of its parts. Pass or fail.
 
-    The parts are in one shuffled array, with unequal chances. There are up to thousands of cut sets.
+    The parts are in one shuffled array, with unequal chances. It has up to 200,000 cut sets.
     """
     shape = [(2, 4, 6), (3, 4, 4), (4, 3, 4)][rng.integers(3)]
     shape = shape if dim == 48 else [(5, 4, 6), (4, 5, 6), (6, 4, 5), (3, 5, 8)][rng.integers(4)]
@@ -268,7 +268,7 @@ def accidents(rng, dim, wanted):
 
 
 def common_cause(rng, dim, wanted):
-    """Too many like parts break, or else a rare event stops them all. The margin gives no sign of it."""
+    """Too many like parts break, or else a rare event, of which the margin gives no sign."""
     needed, share = int(rng.integers(4, 12)), rng.uniform(0.2, 0.8)
     events = share * wanted * rng.dirichlet(np.ones(3))
     chance = stats.beta.ppf((1 - share) * wanted, needed, dim - 3 - needed + 1)

@@ -10,7 +10,7 @@ from scipy import stats
 from .common import ROOT
 from .random_systems import System, lost_capacity, pass_or_fail
 
-# The generators of the IEEE Reliability Test System of 1979: MW, how many, the chance of being down.
+# The generators of the IEEE Reliability Test System of 1979: MW, how many, the chance to be down.
 GENERATORS = (
     *((12, 5, 0.02), (20, 4, 0.1), (50, 6, 0.01), (76, 4, 0.02), (100, 3, 0.04)),
     *((155, 4, 0.04), (197, 3, 0.05), (350, 1, 0.08), (400, 2, 0.12)),
@@ -32,7 +32,7 @@ def grid():
     """That of examples/power_grid.py, summed over every set of up to three outages.
 
     For one such set the strains are linear in the loads, so failure is a union of half-spaces. Its
-    chance comes from the sampler of Owen, Maximov and Chertkov (2019). Together they are good to 0.3%.
+    chance comes from the sampler of Owen, Maximov and Chertkov (2019). The sum is good to 0.3%.
     """
     example, rng, total = (
         runpy.run_path(ROOT / "examples" / "power_grid.py"),
@@ -63,20 +63,17 @@ def grid():
 
 
 def plant():
-    """A fault tree of 114 parts and 5,814 minimal cut sets, whose trains share two power buses.
+    """A fault tree of 113 parts and about 4,000 minimal cut sets, with three shared power buses.
 
-    Each of six functions is lost with all of its three trains, and a train with any of its parts
+    Each of five functions is lost with all of its three trains, and a train with any of its parts
     or with its bus. Given the buses the trains are independent, which gives the answer.
     """
     rng = np.random.default_rng(0)
     sizes = np.array([[9, 10, 11], [8, 9, 12], [10, 10, 10], [4, 4, 3], [3, 3, 4]])
-    buses, chances = (
-        rng.integers(3, size=sizes.shape),
-        np.exp(rng.uniform(-10.6, -8.6, sizes.sum())),
-    )
     buses = np.array([rng.permutation(3) for _ in sizes])
+    chances = np.exp(rng.uniform(-10.2, -8.2, sizes.sum()))
     owners = np.eye(sizes.size)[rng.permutation(np.repeat(np.arange(sizes.size), sizes.ravel()))]
-    bus = stats.bernoulli(np.array([1e-4, 2e-4, 1e-4]))
+    bus = stats.bernoulli(np.array([2e-4, 3e-4, 2e-4]))
     own, total = -np.expm1(np.log1p(-chances) @ owners).reshape(sizes.shape), 0
     for state in map(np.array, itertools.product([0, 1], repeat=3)):
         lost = np.where(state[buses], 1, own).prod(axis=1)

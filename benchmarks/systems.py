@@ -1,8 +1,8 @@
 """Systems of parts: python -m benchmarks.systems [ROW...]
 
 A row is a family of random_systems.py or a system of real_systems.py, with `box`, `jax` or `subset`
-before it, as in box/loads. A way alone stands for all of its rows. To try a change, pass --first with
-an unused seed, so that the problems are fresh; then nothing is saved.
+before it, as in box/loads. A way alone stands for all of its rows. To try a change, pass --first
+with an unused seed, so that the problems are fresh; then nothing is saved.
 """
 
 import argparse
@@ -22,7 +22,7 @@ from .random_systems import FAMILIES, system
 
 BUDGET = 20_000
 # For each way, the problems of each family.
-COUNTS = {"box": 20, "jax": 10, "subset": 10}
+COUNTS = {"box": 16, "jax": 8, "subset": 8}
 # For each system, its budget and its runs.
 REAL = {"generators": (7000, 40), "grid": (20_000, 10), "plant": (40_000, 10)}
 ROWS = [f"{way}/{family}" for way in COUNTS for family in FAMILIES] + [

@@ -1,8 +1,8 @@
 """Which lines of a power grid, out together, overload another line or cut off a town?
 
 The grid is the IEEE Reliability Test System of 1979, with 24 buses and 38 lines, at its peak load.
-Each line is out with a chance of 0.001, and each load varies by 5%. The flows are those of a DC power
-flow, and the limits are the emergency ratings.
+Each line is out with a chance of 0.001, and each load varies by 5%. The flows are those of a DC
+power flow, and the limits are the emergency ratings.
 """
 
 import jax

@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import _checks
 from ..compilation import in_float64
-from ..inputs import REMEDY, Inputs, Named, discrete_edges, functions_of, on_device, strained
+from ..inputs import REMEDY, Inputs, Named, discrete_blocks, functions_of, on_device, strained
 from ..tracing import primitives_of
 from . import _traced
 
@@ -79,5 +79,5 @@ def ties_are_rounding(cost: Any, inputs: Inputs, x: Any, value: Any) -> bool:
 
 def has_flat_parts(program: Any, inputs: Inputs) -> bool:
     """Whether distinct samples may have equal margins by anything but rounding."""
-    has_steps = discrete_edges(inputs) or functions_of(inputs)
+    has_steps = discrete_blocks(inputs) or functions_of(inputs)
     return bool(program is None or has_steps or primitives_of(program) - _NEVER_FLAT)

@@ -17,6 +17,7 @@ from ._inputs import (
     as_inputs as as_inputs,
     continuous_marginals as continuous_marginals,
     counts_of as counts_of,
+    discrete_blocks as discrete_blocks,
     discrete_edges as discrete_edges,
     each as each,
     exact_values as exact_values,
@@ -34,7 +35,13 @@ from ._marginals import (
 )
 from ._masses import HIDDEN as HIDDEN, hiding_no_rare_value as hiding_no_rare_value
 from ._named import Derived as Derived, Named as Named
-from ._parts import Parts as Parts, has_steps as has_steps, parts_of as parts_of
+from ._parts import (
+    FEW_CELLS as FEW_CELLS,
+    MANY_INPUTS as MANY_INPUTS,
+    Parts as Parts,
+    has_steps as has_steps,
+    parts_of as parts_of,
+)
 from ._ranges import REMEDY as REMEDY, strained as strained
 from ._recipes import Seeding as Seeding
 from ._saturation import beyond_the_data as beyond_the_data, saturated as saturated

@@ -259,13 +259,17 @@ def continuous_marginals(inputs: Inputs, z: np.ndarray) -> dict[int, np.ndarray]
     return {index: values[:, index] for index in sorted(int(i) for each in kept for i in each)}
 
 
+def discrete_blocks(inputs: Inputs) -> list[tuple[Discrete, Any]]:
+    """Each with the positions of its inputs. It reads no array, so it serves traced inputs too."""
+    blocks = inputs.transform.blocks if isinstance(inputs.transform, Named) else ()
+    return [(block, columns) for block, columns in blocks if isinstance(block, Discrete)]
+
+
 def discrete_edges(inputs: Inputs) -> dict[int, np.ndarray]:
     """By its position, the normal scores at which each discrete input steps."""
-    blocks = inputs.transform.blocks if isinstance(inputs.transform, Named) else ()
     return {
         int(column): np.asarray(block.edges[row], float)
-        for block, columns in blocks
-        if isinstance(block, Discrete)
+        for block, columns in discrete_blocks(inputs)
         for row, column in zip(block.rows, columns, strict=True)
     }
 

@@ -10,17 +10,19 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .. import _checks
 from .._names import Layout
-from ._inputs import Inputs
+from ._inputs import Inputs, discrete_blocks
 from ._marginals import Discrete, Normal
 from ._named import Named
 
 # A continuous input is cut into so many cells, over normal scores within the second number. They
 # are narrow enough to follow a step that the cost makes of it.
 CELLS, _REACH = 128, 8
-# If no input has more values than one of these, the tables have only so many cells.
-_FEWER_CELLS = 2, 8
+# If no input has more values than this, or than two, the tables have only so many cells.
+FEW_CELLS = 8
 # With fewer continuous inputs, design points are cheap and Gaussians are easy to fit.
-_MANY = 24
+MANY_INPUTS = 24
+# Fewer discrete inputs are the conditions of a smooth system, and not its parts.
+_LEAST_PARTS = 3
 # The tables take some 25 kB for each input.
 _MOST = 2048
 
@@ -38,6 +40,11 @@ class Parts(eqx.Module):
     edges: Float[Array, "dim cells-1"]
     is_discrete: Bool[Array, " dim"]
     groups: Int[Array, " dim"]
+
+    @property
+    def has_many(self) -> Bool[Array, " dim"]:
+        """Whether an input is continuous, or has so many values that it is much the same."""
+        return jnp.sum(self.edges < jnp.inf, axis=1) >= FEW_CELLS
 
     @classmethod
     def blank(cls, dim: int, num_cells: int) -> Self:
@@ -58,8 +65,7 @@ def has_steps(inputs: Inputs) -> bool:
 
 
 def _steps(inputs: Inputs) -> list[tuple[Discrete, Any]]:
-    blocks = inputs.transform.blocks if isinstance(inputs.transform, Named) else ()
-    return [(b, c) for b, c in blocks if isinstance(b, Discrete) and b.values.shape[1] <= CELLS]
+    return [pair for pair in discrete_blocks(inputs) if pair[0].values.shape[1] <= CELLS]
 
 
 def parts_of(inputs: Inputs, drawn: Layout = ()) -> Known | None:
@@ -68,11 +74,12 @@ def parts_of(inputs: Inputs, drawn: Layout = ()) -> Known | None:
     steps = _steps(inputs)
     stated = inputs.dim if drawn else sum(len(c) for b, c in blocks if not isinstance(b, Normal))
     dim, num_discrete = inputs.dim, sum(len(columns) for _, columns in steps)
-    if (stated < _MANY and 2 * num_discrete < dim) or dim > _MOST:
+    mostly_discrete = num_discrete >= max(dim / 2, _LEAST_PARTS)
+    if (stated < MANY_INPUTS and not mostly_discrete) or dim > _MOST:
         return None
     only_steps = num_discrete == dim and inputs.cholesky is None
     most = max(block.values.shape[1] for block, _ in steps) if only_steps else CELLS
-    cells, xp = min(n for n in (*_FEWER_CELLS, CELLS) if n >= most), _arrays_for(inputs)
+    cells, xp = min(n for n in (2, FEW_CELLS, CELLS) if n >= most), _arrays_for(inputs)
 
     def joined(each: list[Any], fill: Any) -> Any:
         """From a table for each block, to a row for each input."""
@@ -88,7 +95,7 @@ def parts_of(inputs: Inputs, drawn: Layout = ()) -> Known | None:
         edges, laws = xp.where(tied[:, None], grid, edges), xp.where(tied, xp.abs(laws), laws)
     groups = _groups(xp, drawn or inputs.variables, laws)
     parts = Parts(jnp.asarray(edges, float), jnp.asarray(laws < 0), jnp.asarray(groups, int))
-    return Known(parts, cells, 2 * num_discrete >= dim)
+    return Known(parts, cells, mostly_discrete)
 
 
 def _arrays_for(inputs: Inputs) -> Any:

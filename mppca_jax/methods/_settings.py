@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..diagnostics import Status
+from ..inputs import FEW_CELLS, MANY_INPUTS
 from ._fitting import MixtureMethod
 from ._protocol import Outcome, Plan
 from ._records import History
@@ -37,6 +38,13 @@ class Settings(NamedTuple):
     def has_parts(self) -> bool:
         """Whether the inputs are a system of parts. A user's own proposal is left to itself."""
         return self.plan.num_cells > 0 and self.method.proposal == "mppca"
+
+    @property
+    def has_no_slope_to_follow(self) -> bool:
+        """Whether it is a system of discrete parts, and not a small one with continuous inputs."""
+        plan = self.plan
+        only_steps = plan.num_cells <= FEW_CELLS or plan.dim >= MANY_INPUTS
+        return self.has_parts and plan.mostly_discrete and only_steps
 
     def part_of_budget(self, share: float | Array) -> Array:
         return share * jnp.asarray(self.plan.budget, float)

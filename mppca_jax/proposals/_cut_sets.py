@@ -40,10 +40,11 @@ class CutSets(eqx.Module):
 
     @classmethod
     def none(cls, slots: int, order: int, with_layers: bool) -> Self:
-        weights = jnp.zeros((slots, len(_SLACKS) if with_layers else 1))
-        return cls(
-            weights, *(jnp.zeros((slots, order), kind) for kind in (int, float, bool)), weights
+        weights, table = (
+            jnp.zeros((slots, len(_SLACKS) if with_layers else 1)),
+            jnp.zeros((slots, order)),
         )
+        return cls(weights, table.astype(int), table, table.astype(bool), weights)
 
     def of(self, members: Array, thresholds: Array, is_step: Array) -> Self:
         """Other sets, with as many layers."""

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, Self
 
 import equinox as eqx
@@ -35,8 +34,11 @@ class WithParts(MPPCA):
     def joining(cls, gaussians: MPPCA, others: Sequence[tuple[Array, Any]]) -> Self:
         """From Gaussians whose weights add up to their share, and the other fields with theirs."""
         shares = jnp.stack([jnp.sum(gaussians.weights), *(share for share, _ in others)])
-        fields = vars(replace(gaussians, weights=normalize(gaussians.weights))).values()
-        return cls(*fields, shares, *(model for _, model in others))
+        fields = vars(gaussians) | {"weights": normalize(gaussians.weights), "shares": shares}
+        fields |= zip(
+            ("cut_sets", "products", "wide"), (model for _, model in others), strict=False
+        )
+        return cls(**fields)
 
     @property
     def gaussians(self) -> MPPCA:

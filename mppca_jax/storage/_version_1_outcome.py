@@ -1,6 +1,6 @@
 """The outcome of a `CrossEntropy` run of version 1, whose file holds only the method's state.
 
-It reads plain arrays and calls no method, so no change to the estimators can reach it.
+It reads plain arrays and calls no method. Only the status and the error bar follow `diagnostics`.
 """
 
 import dataclasses

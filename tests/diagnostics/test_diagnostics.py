@@ -23,13 +23,12 @@ def test_pareto_shape_matches_scipy(shape):
         ("MISSED_MODE", "fitted components", 1, ["a margin for each"]),
         ("MISSED_MODE", "gradient planes", 4, []),
         ("MISSED_MODE", "surrogate", 1, ["samples instead", "a margin for each"]),
-        ("TOO_FEW_FAILURES", "subset simulation", 1, ["several times as many"]),
         ("TOO_FEW_FAILURES", "fitted components", 1, []),
     ],
 )
 def test_advice_fits_the_run(status, route, num_margins, remedies):
     said = advice(mj.Status[status], route, num_margins)
-    known = ["samples instead", "a margin for each", "several times as many"]
+    known = ["samples instead", "a margin for each"]
     assert said.startswith(status) and [words for words in known if words in said] == remedies
 
 

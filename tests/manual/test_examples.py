@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from benchmarks import processes
+import mppca_jax as mj
+from benchmarks import processes, real_systems
 from tests.helpers import ROOT, approx, assert_holds
 
 
@@ -54,6 +55,14 @@ def test_diffrax_model():
 def test_f16():
     found = example("f16")
     assert_holds(found["result"], found["jet"].reference_probability)
+
+
+@pytest.mark.slow
+def test_power_grid():
+    result = example("power_grid", "__main__")["result"]
+    assert_holds(result, real_systems.grid().probability)
+    bus_4_cut_off = ("line[3]", "line[7]")
+    assert bus_4_cut_off in [mode.cut_set for mode in mj.analysis.failure_modes(result)[:4]]
 
 
 @pytest.mark.slow

@@ -306,6 +306,16 @@ def test_version_8_run_knows_which_input_is_measured():
     assert abs(result.probability - stats.norm.sf(range(3, 33)).mean()) < 4 * result.std_error
 
 
+@pytest.mark.slow
+def test_version_9_run_goes_on_among_its_cut_sets():
+    """Any three of eight parts, each broken with a chance of 0.01."""
+    run = mj.load(DATA / "v9_run.npz")
+    while not run.done:
+        run.tell(np.where(run.ask()["part"].sum(axis=1) >= 3, -1.0, 1.0))
+    assert_holds(result := run.result(), stats.binom.sf(2, 8, 0.01))
+    assert len(mj.analysis.failure_modes(result)[0].cut_set) == 3
+
+
 def test_an_older_run_does_not_guess_when_it_failed():
     run = mj.load(DATA / "v4_run_MonteCarlo.npz")
     while not run.done:

@@ -19,7 +19,9 @@ def test_failures_that_find_no_slot_still_count():
     modes = eqx.tree_at(lambda m: m.points, Modes.none(1, 40, 2), jnp.array([[4.0, 0.0]]))
     x, every = np.tile(np.float32([[5, 0], [0, 5], [-5, 0], [0, -5]]), (5, 1)), np.ones(20, bool)
     for _ in range(10):
-        modes, _ = eqx.filter_jit(Modes.with_failures)(modes, x, -np.ones((20, 1), "f4"), every)
+        modes, _ = eqx.filter_jit(Modes.with_failures)(
+            modes, x, -np.ones((20, 1), "f4"), every, every
+        )
     assert modes.explained_share == approx(0.25, abs=0.02)
 
 
@@ -33,6 +35,6 @@ def test_a_count_that_the_budget_cut_short_clears_nothing(counted, status):
         search = eqx.tree_at(lambda s: s.modes.num_failed, search, jnp.asarray(100.0))
         learning = eqx.tree_at(lambda s: s.level.arrived, learning, jnp.bool_(True))
         check = replace(check, scale=jnp.asarray(1.5), counts=jnp.array([counted, 0.0, 9.0]))
-        return Findings.of(way.run, search, learning, check).unresolved
+        return Findings.of(way.run, search, search.modes, learning, check).unresolved
 
     assert mj.Status(int(verdict(jnp.asarray(counted, float)))).name == status

@@ -90,11 +90,11 @@ class Reduction(eqx.Module):
         return replace(moved, stage=stage)
 
     def _is_a_sum(self, parts: Parts) -> Array:
-        """Whether the last of several continuous members can hardly move, once the others have."""
-        member, continuous = jnp.argmax(self.raised), self.needed & ~parts.is_discrete
-        is_last = (self.stage == LOWERING) & (jnp.sum(self.raised) == 1) & continuous[member]
+        """Whether the last of several many-valued members can hardly move, once the others have."""
+        member, many = jnp.argmax(self.raised), self.needed & parts.has_many
+        is_last = (self.stage == LOWERING) & (jnp.sum(self.raised) == 1) & many[member]
         stays = self._distances(parts)[member] - self.failing <= 1
-        return is_last & stays & (jnp.sum(continuous) > 1)
+        return is_last & stays & (jnp.sum(many) > 1)
 
     def _distances(self, parts: Parts) -> Int[Array, " dim"]:
         cells = cells_of(parts.edges, jnp.stack([self.broken, 0 * self.broken]))

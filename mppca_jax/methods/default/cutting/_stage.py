@@ -30,6 +30,8 @@ _CUTTING, _IN_A_SUM, _LATEST = 0.3, 0.03, 0.55
 # The system is a sum if this share as many reductions end in one as at a small set. So it is if so
 # many continuous inputs each fail it alone, since the other huge terms can be learnt from those.
 _MANY_SUMS, _MANY_ALONE = 0.3, 24
+# Large sets are no sum while they keep to subsystems of so many parts.
+_SUBSYSTEM = 9
 # A set is likely from this share of the likeliest one's chance. From the second share they are many.
 _LIKELY, _MANY_LIKELY = 0.02, 0.35
 # Scouts break so many parts that this share of them fail. Such failures have the smallest cut sets.
@@ -43,14 +45,12 @@ class System(eqx.Module):
     """What the stage hands on.
 
     Attributes:
-        were_sought: whether the stage was taken.
-        are_all: whether it ended because it found no more.
+        are_all: whether the stage ended because it found no more.
         may_lead: whether the cut sets are a better start than levels, whatever they explain.
     """
 
     parts: Parts
     cut_sets: CutSets
-    were_sought: Bool[Array, ""]
     are_all: Bool[Array, ""]
     may_lead: Bool[Array, ""]
 
@@ -109,10 +109,7 @@ class Cutting(Stage):
         return self._finds_no_more | ~within | ~run.affords(self.spent, _size(run), _LATEST)
 
     def result(self) -> System:
-        may_lead = self.is_flat | self._are_alike
-        return System(
-            self.parts, self.found, self.spent > self.began, self._finds_no_more, may_lead
-        )
+        return System(self.parts, self.found, self._finds_no_more, self.is_flat | self._are_alike)
 
     @property
     def is_flat(self) -> Array:
@@ -127,14 +124,26 @@ class Cutting(Stage):
     def _is_a_sum(self) -> Array:
         found, (small, sums) = self.found, self.endings
         alone = found.used & ~found.is_step[:, 0] & jnp.all(found.thresholds[:, 1:] == 0, axis=1)
-        return (sums > _MANY_SUMS * small + 2) | (jnp.sum(alone) >= _MANY_ALONE)
+        return ((sums > _MANY_SUMS * small + 2) & ~self._has_subsystems) | (
+            jnp.sum(alone) >= _MANY_ALONE
+        )
+
+    @property
+    def _has_subsystems(self) -> Array:
+        """Whether each part shares sets with only a few others. In a sum, any go together."""
+        if self.together is None:
+            return jnp.bool_(False)
+        return self.found.used[0] & (jnp.max(jnp.sum(self.together, axis=1)) <= _SUBSYSTEM)
 
     @property
     def _are_alike(self) -> Array:
         """Whether many reductions ended at a likely set. In a sum, a few are far above the rest."""
         log_masses = self.found.log_masses
         likely = jnp.sum(log_masses > log_masses[0] + math.log(_LIKELY), dtype=float)
-        return likely > _MANY_LIKELY * jnp.sum(self.endings) + 2
+        small, sums = self.endings
+        return (likely > _MANY_LIKELY * (small + sums) + 2) & (
+            (small > sums) | self._has_subsystems
+        )
 
 
 def _size(run: Settings) -> int:

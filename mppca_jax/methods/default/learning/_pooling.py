@@ -14,15 +14,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ...._numerics import divide, matmul, normalize, sums_by
-from ....inputs import Parts
+from ....inputs import FEW_CELLS, Parts
 from ....proposals import bounds, chance_between
 
 # A deviance above this is seldom chance, even among hundreds.
 _STANDS_OUT = 9.0
 # Means are taken over so many neighbours on each side, and then over the whole group.
 _REACHES = 1, 4, 13, 40
-# An input with more cells than this gets a Gaussian, with a variance in this range.
-_FEW_CELLS, _VARIANCES = 8, (0.6, 6.0)
+# Neighbouring details share their noise, which so often adds up to more than one degree for each.
+_DEGREE = 1.3
+# A Gaussian's variance is kept within these. A narrower one would give weights of infinite variance.
+_VARIANCES = 0.6, 6.0
 # A value that no sample has shown keeps this share of its group's chance. The next may show it.
 _BACKING = 0.1
 # The deviance of a Poisson count has a mean of about 1, but only half that at this expected count.
@@ -36,9 +38,8 @@ def log_ratios_for(
     (dim, num_cells), sizes = bounds(parts.edges)[0].shape, jnp.sum(counts, axis=0)
     prior = chance_between(*bounds(parts.edges))[..., None]
     chances = jnp.broadcast_to(prior, (dim, num_cells, len(sizes)))
-    if num_cells > _FEW_CELLS:
-        has_many = parts.edges[:, _FEW_CELLS - 1, None, None] < jnp.inf
-        chances = jnp.where(has_many, _gaussians(parts, x, counts), prior)
+    if num_cells > FEW_CELLS:
+        chances = jnp.where(parts.has_many[:, None, None], _gaussians(parts, x, counts), prior)
     places = (jnp.arange(dim) * num_cells + cells).ravel()
     seen = sums_by(places, jnp.repeat(counts, dim, axis=0), dim * num_cells).reshape(chances.shape)
 
@@ -74,7 +75,10 @@ def smoothed(parts: Parts, rows: Float[Array, "dim k"], noise: Array) -> Float[A
     inverse = 1 / (stops - starts).astype(float)[..., None]
     means = (sums[stops] - sums[starts]) * inverse
     details, variances = (-jnp.diff(table, axis=0, append=0.0) for table in (means, inverse))
-    deviances, degrees = divide(details**2, variances * noise), (variances > 0).astype(float)
+    deviances, degrees = (
+        divide(details**2, variances * noise),
+        _DEGREE * (variances > 0).astype(float),
+    )
 
     def pooled(table: Array) -> Array:
         return _over_groups(parts, table.swapaxes(0, 1)).swapaxes(0, 1)

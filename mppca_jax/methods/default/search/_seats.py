@@ -30,7 +30,7 @@ class Seats(NamedTuple):
         """With no room for a cloud, all rows are scouts."""
         plan = run.plan
         cloud, line = cloud_size(plan.dim, plan.multiple), run.in_rows(LINE_SIZE)
-        if run.has_parts and plan.mostly_discrete:  # steps have no slope to follow
+        if run.has_no_slope_to_follow:
             return cls(0, 0, run.in_rows(plan.batch_size / _SMALLER / 2))
         if cloud > plan.batch_size:
             return cls(0, 0, run.in_rows(plan.batch_size / 2))

@@ -97,18 +97,8 @@ class Search(Stage):
         modes = Modes.none(most_points(run), slots, dim)
         idle = jax.vmap(partial(Follower.at, stage=IDLE))(jnp.zeros((seats.num_followers, dim)))
         origins = jnp.zeros(seats.num_followers, int)
-        return cls(
-            jnp.zeros((), int),
-            modes,
-            idle,
-            origins,
-            modes.kept,
-            none,
-            none,
-            none,
-            *none,
-            jnp.asarray(_PACE, float),
-        )
+        spent, sums, pace = jnp.zeros((), int), (none, none, none), jnp.asarray(_PACE, float)
+        return cls(spent, modes, idle, origins, modes.kept, *sums, none[0], none[0], pace)
 
     @classmethod
     def steps(cls, run: Settings) -> list[Simulate]:
@@ -126,7 +116,7 @@ class Search(Stage):
 
     def has_looked(self, run: Settings) -> Array:
         """Whether the scouts were many enough, and wide enough."""
-        hurries = run.has_parts and (run.plan.mostly_discrete | self.modes.are_crowded)
+        hurries = run.has_parts and (run.has_no_slope_to_follow | self.modes.are_crowded)
         many = self.num_wide >= run.part_of_budget(jnp.where(hurries, _BEFORE_CUTTING, _SCOUTING))
         wide = ~self._meets_hardly_any | (self._spread > 1.1 * _WIDE)
         return ((many | (self.safe[0] >= _ENOUGH)) & wide) | self._is_common
@@ -169,7 +159,7 @@ def _propose(run: Settings, search: Search, key: PRNGKeyArray) -> tuple[Array, A
 
 def _update(run: Settings, search: Search, batch: Batch, key: PRNGKeyArray) -> Search:
     seats, costs = Seats.of(run), jnp.min(batch.margins, axis=1)
-    search = _with_scouts(search, batch, costs, seats.scouts(search.followers))
+    search = _with_scouts(run, search, batch, costs, seats.scouts(search.followers))
     if not seats.num_clouds:
         return search
     search = when(
@@ -180,12 +170,14 @@ def _update(run: Settings, search: Search, batch: Batch, key: PRNGKeyArray) -> S
     return _with_new_followers(seats, search, _following_pays(run, search))
 
 
-def _with_scouts(search: Search, batch: Batch, costs: Array, scouts: Array) -> Search:
+def _with_scouts(
+    run: Settings, search: Search, batch: Batch, costs: Array, scouts: Array
+) -> Search:
     x, scale = batch.x, search.modes.scale
     failed, safe = scouts & (costs <= 0), scouts & (costs > 0)
     excess = (jnp.sum(failed, dtype=float) - _FAILING * jnp.sum(scouts, dtype=float)) / len(x)
-    # In a long sum a little too wide a prior always fails, and its failures show nothing.
-    too_wide = (excess > _FAILING) & (scale > 1)
+    # In a long sum of parts a little too wide a prior always fails, and its failures show nothing.
+    too_wide = (excess > _FAILING) & (scale > 1) & run.has_parts
     scouts, failed = scouts & ~too_wide, failed & ~too_wide
     modes, slots = search.modes.with_failures(x, batch.margins, scouts, failed)
     followed = search.followed.at[slots].set(False, mode="drop")

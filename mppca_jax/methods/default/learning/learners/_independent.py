@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..... import _random
 from ....._numerics import divide, matmul, normalize, pick
-from .....inputs import Parts
+from .....inputs import FEW_CELLS, Parts
 from .....proposals import Products, WithParts, cells_of, log_ratios_at
 from ...._protocol import INDEPENDENT
 from ...._settings import Settings
@@ -20,17 +20,18 @@ from .._learner import Learner, Lesson, summed, tempered, worth
 from .._pooling import log_ratios_for, smoothed
 
 # Mixtures of so many components are fitted side by side, and the shares then choose among them.
-# Tables of up to so many cells are small enough for the larger ones.
-_SIZES, _LARGER_SIZES, _FEW_CELLS = (1, 3, 12), (1, 8, 32), 8
+# Tables of few cells are small enough for the larger ones.
+_SIZES, _LARGER_SIZES = (1, 3, 12), (1, 8, 32)
 _ITERATIONS = 4
 # The heaviest so many samples are kept for a fit.
 _MOST_SAMPLES = 1024
 # The samples of earlier rounds count for this much at each later one.
 _FADING = 0.7
-# Beside a proposal with a lower variance than this, a first fit is not worth its time.
-_GOOD_VARIANCE = 4.0
-# But weights cannot show what is never drawn. So it insists on a fit for each of these shares of
-# the search's failures that the modes fall short of explaining.
+# Beside a proposal with a lower variance than this, a first fit is not worth its time. Nor is a
+# later one, with under this share.
+_GOOD_VARIANCE, _IN_USE = 4.0, 0.08
+# But weights cannot show what is never drawn. So after cut sets it insists on a fit for each of
+# these shares of the search's failures that they fall short of explaining.
 _EXPLAINED = 0.97, 0.9, 0.8
 # It then also keeps this share of the proposal.
 _RESERVE = 0.25
@@ -79,9 +80,12 @@ class IndependentInputs(Learner):
         system = modes.system
         assert system is not None
         weights = jnp.where(jnp.all(self.parts.edges == system.parts.edges), self.weights, 0)
-        gaps = (modes.explained_share < jnp.array(_EXPLAINED)) & system.were_sought
-        owed = jnp.sum(gaps.at[0].max(system.were_sought & ~system.are_all), dtype=int)
-        return replace(self, parts=system.parts, weights=weights, fits_owed=owed, is_needed=gaps[0])
+        gaps = modes.explained_share < jnp.array(_EXPLAINED)
+        follows = system.cut_sets.used[0] & ~modes.withheld
+        owed = jnp.sum(gaps.at[0].max(~system.are_all) & follows, dtype=int)
+        return replace(
+            self, parts=system.parts, weights=weights, fits_owed=owed, is_needed=gaps[0] & follows
+        )
 
     def warmed(self, saved: WithParts) -> Self:
         model = saved.products
@@ -98,7 +102,8 @@ class IndependentInputs(Learner):
         return (self.fits_owed > 0) & jnp.any(lesson.level.targets > -jnp.inf)
 
     def wants(self, run: Settings, lesson: Lesson) -> Array:
-        needed = (lesson.share > 0) | ~lesson.level.arrived | (lesson.variance > _GOOD_VARIANCE)
+        poor = ~lesson.level.arrived | (lesson.variance > _GOOD_VARIANCE)
+        needed = jnp.where(lesson.share > 0, lesson.share > _IN_USE, poor)
         return (needed | (self.fits_owed > 0)) & jnp.any(lesson.level.targets > -jnp.inf)
 
     def fitted(self, run: Settings, lesson: Lesson, key: PRNGKeyArray, gradients: None) -> Self:
@@ -164,4 +169,4 @@ def _memberships(log_densities: Float[Array, "components n"], sizes: tuple[int, 
 
 
 def _sizes(num_cells: int) -> tuple[int, ...]:
-    return _LARGER_SIZES if num_cells <= _FEW_CELLS else _SIZES
+    return _LARGER_SIZES if num_cells <= FEW_CELLS else _SIZES
