@@ -180,7 +180,7 @@ def long_wait(customers, gap, service, limit, size=400):
 def simpy(_):
     model, limit = example("simpy_queue"), 23.5
     truth = long_wait(*(model[name] for name in ("CUSTOMERS", "MEAN_GAP", "MEAN_SERVICE")), limit)
-    return repeated(mj.seeded(lambda rng: limit - model["waits"](rng)), truth, BUDGET, 10)
+    return repeated(mj.seeded(lambda rng: limit - model["waits"](rng)), truth, BUDGET, 6)
 
 
 def speed(name):

@@ -22,7 +22,7 @@ from .random_systems import FAMILIES, system
 
 BUDGET = 20_000
 # For each way, the problems of each family.
-COUNTS = {"box": 16, "jax": 8, "subset": 8}
+COUNTS = {"box": 16, "jax": 6, "subset": 8}
 # For each system, its budget and its runs.
 REAL = {"generators": (7000, 40), "grid": (20_000, 10), "plant": (40_000, 10)}
 ROWS = [f"{way}/{family}" for way in COUNTS for family in FAMILIES] + [

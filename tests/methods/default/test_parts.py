@@ -112,6 +112,18 @@ def test_a_sum_of_parts_and_a_rare_event_beside_it_are_both_found():
     assert result.cov < 0.05
 
 
+def test_parts_may_be_always_broken_never_broken_or_broken_half_the_time():
+    inputs = mj.Inputs({"part": stats.bernoulli([0, 1, 0.5, 0.5, 1e-3, 1e-3, 1e-3, 0.9, 0.1])})
+
+    def margin(v):
+        p = v["part"].T
+        return np.where(p[0] + p[1] * (1 - p[2]) * p[3] * p[4] * (p[5] + p[6]) > 0, -1.0, 1.0)
+
+    result = mj.estimate(mj.blackbox(margin, batched=True), inputs, **OPTIONS)
+    assert_holds(result, 0.25e-3 * (1 - 0.999**2))
+    assert all(np.isfinite(list(mj.analysis.rank_inputs(result).fussell_vesely.values())))
+
+
 def test_a_system_that_cannot_fail_says_so():
     result = quietly(
         mj.estimate, mj.blackbox(lambda v: 1.0 + 0 * v["flood"], batched=True), INPUTS, **OPTIONS

@@ -14,6 +14,8 @@ from ._reduction import Reduction
 _SCALE = 3.5
 # Some cut sets fail only under a high load, so continuous inputs beside parts are up to this wide.
 _LOADED = 2.0
+# Some failures need a part to work, so a typical scout breaks no more than this share of the parts.
+_MOST_BROKEN = 0.7
 
 
 def scouts(
@@ -27,6 +29,7 @@ def scouts(
         ordinary = jnp.where(parts.is_discrete, 0, noise * _LOADED ** uniform[:, 2:3])
         broken = jnp.where(parts.is_discrete, off_the_median(parts, broken), ordinary)
         times = _times_to_break(parts, broken, uniform[:, 3:], 1.5 * uniform[:, :1] - 0.5)
+        num_broken = jnp.minimum(num_broken, _MOST_BROKEN * dim)
     turns = jnp.argsort(jnp.argsort(times, axis=1), axis=1).astype(int)
     broken = jnp.where(_would_complete(known, broken, turns), ordinary, broken)
     counts = jnp.round(num_broken * 2 ** (2 * uniform[:, 1] - 1)).clip(1, dim).astype(int)
@@ -34,11 +37,14 @@ def scouts(
 
 
 def off_the_median(parts: Parts, scores: Float[Array, "n dim"]) -> Float[Array, "n dim"]:
-    """Those in the median's cell go just beyond it, on their own side if there is one."""
+    """Those in the median's cell go just beyond it, on their own side if there is one.
+
+    An input of one value stays at 0.
+    """
     own = jnp.arange(len(parts.edges)), jnp.sum(parts.edges < 0, axis=1)
     low, high = (ends[own] for ends in bounds(parts.edges))
     upward = jnp.where(scores > 0, high < jnp.inf, low == -jnp.inf)
-    beyond = jnp.nan_to_num(jnp.where(upward, high + 1e-3, low - 1e-3), posinf=0)
+    beyond = jnp.nan_to_num(jnp.where(upward, high + 1e-3, low - 1e-3), posinf=0, neginf=0)
     return jnp.where((low < scores) & (scores <= high), beyond, scores)
 
 

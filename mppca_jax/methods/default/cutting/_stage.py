@@ -32,7 +32,7 @@ _CUTTING, _IN_A_SUM, _LATEST = 0.3, 0.03, 0.55
 _MANY_SUMS, _MANY_ALONE = 0.3, 24
 # Large sets are no sum while they keep to subsystems of so many parts.
 _SUBSYSTEM = 9
-# A set is likely from this share of the likeliest one's chance. From the second share they are many.
+# A set is likely from this share of the likeliest one's chance. From the second they are many.
 _LIKELY, _MANY_LIKELY = 0.02, 0.35
 # Scouts break so many parts that this share of them fail. Such failures have the smallest cut sets.
 # After a batch the number changes by up to this much, in logs.

@@ -23,7 +23,7 @@ _STANDS_OUT = 9.0
 _REACHES = 1, 4, 13, 40
 # Neighbouring details share their noise, which so often adds up to more than one degree for each.
 _DEGREE = 1.3
-# A Gaussian's variance is kept within these. A narrower one would give weights of infinite variance.
+# A Gaussian's variance is kept within these. A narrower one can give weights of infinite variance.
 _VARIANCES = 0.6, 6.0
 # A value that no sample has shown keeps this share of its group's chance. The next may show it.
 _BACKING = 0.1
