@@ -55,7 +55,7 @@ def monte_carlo(simulate):
 def environments():
     for name, counted in json.loads(REFERENCES.read_text()).items():
         cost = mj.keyed(SIMULATORS[name])
-        default = case(name, cost, cost.dim, counted["failures"] / counted["episodes"], 40_000, 16)
+        default = case(name, cost, cost.dim, counted["failures"] / counted["episodes"], 40_000, 60)
         subset = default.options | {"method": mj.SubsetSimulation()}
         yield from (default, dataclasses.replace(default, method="subset", options=subset))
 

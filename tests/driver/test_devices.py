@@ -1,8 +1,10 @@
 import json
 import re
 
+import equinox as eqx
 import jax
 import pytest
+from scipy import stats
 
 import mppca_jax as mj
 from mppca_jax.problems import F16GCAS, Branches, Oscillator
@@ -16,6 +18,11 @@ from tests.helpers import (
     unequal_branches,
 )
 from tests.processes import walks
+
+
+class Pumps(eqx.Module):
+    def __call__(self, v):
+        return 4 - v["pump"].sum().astype(float) - v["load"]
 
 
 def report(process):
@@ -56,12 +63,15 @@ def test_two_processes_agree_with_one():
         (Oscillator(100), mj.CrossEntropy(guarded=False)),
         (Branches(40), mj.SubsetSimulation()),
         (walks.QUEUE, mj.Splitting()),
+        (Pumps(), mj.CrossEntropy(gradients=False)),
     ],
-    ids=["f16", "sis", "gmm", "plain", "subset", "splitting"],
+    ids=["f16", "sis", "gmm", "plain", "subset", "splitting", "parts"],
 )
 @pytest.mark.slow
 def test_lowers_for_cuda_with_no_tf32_callback_or_race(as_on_a_gpu, key, problem, method):
     options = {"method": method, "max_evaluations": 10**6}
+    if isinstance(problem, Pumps):
+        options["inputs"] = mj.Inputs({"pump": stats.bernoulli([0.01] * 8), "load": stats.norm()})
     run = jax.jit(lambda key: jax.tree.leaves(mj.estimate(problem, key=key, **options)))
     text = jax.export.export(run, platforms=["cuda"])(key).mlir_module()
     assert not [

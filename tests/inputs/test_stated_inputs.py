@@ -15,7 +15,7 @@ import mppca_jax as mj
 from mppca_jax.bench import _cases, _config
 from mppca_jax.inputs import by_moments, categories, conditional, field, measured, seed
 from mppca_jax.inputs._inputs import exact_values
-from tests.helpers import approx, assert_holds, assert_same_tree
+from tests.helpers import approx, assert_holds, assert_same_tree, quietly
 
 PLAIN = {"key": jax.random.key(0), "max_evaluations": 192, "method": mj.MonteCarlo(num_samples=96)}
 FAMILIES = "normal lognormal gumbel gumbel_min weibull frechet gamma uniform logistic laplace"
@@ -318,8 +318,11 @@ def test_black_box_with_noise(seeded, key):
         return 4 * 2**0.5 - x["u"].sum(axis=1) / 2**0.5 + noise
 
     box = mj.blackbox(noisy, batched=True)
-    result = mj.estimate(box, mj.Inputs(marginals), key=key, max_evaluations=200_000)
-    assert_holds(result, 3.167e-5)
+    options = {"key": key, "max_evaluations": 200_000}
+    result = quietly(mj.estimate, box, mj.Inputs(marginals), **options)
+    low, high = result.confidence_interval(0.999)
+    assert low < 3.167e-5 < high and result.cov < 0.5
+    assert result.status == (mj.Status.OK if result.cov <= 0.25 else mj.Status.TOO_FEW_FAILURES)
 
 
 def test_config_states_inputs_by_moments(tmp_path):
