@@ -34,11 +34,11 @@ class WithParts(MPPCA):
     def joining(cls, gaussians: MPPCA, others: Sequence[tuple[Array, Any]]) -> Self:
         """From Gaussians whose weights add up to their share, and the other fields with theirs."""
         shares = jnp.stack([jnp.sum(gaussians.weights), *(share for share, _ in others)])
-        fields = vars(gaussians) | {"weights": normalize(gaussians.weights), "shares": shares}
+        fields: dict[str, Any] = vars(gaussians) | {"weights": normalize(gaussians.weights)}
         fields |= zip(
             ("cut_sets", "products", "wide"), (model for _, model in others), strict=False
         )
-        return cls(**fields)
+        return cls(**fields, shares=shares)
 
     @property
     def gaussians(self) -> MPPCA:
