@@ -8,7 +8,7 @@ from scipy import special
 
 from .._names import labels
 from .._result import Result
-from ..inputs import Category, labelled
+from ..inputs import labelled
 from ..proposals import WithParts
 from ._stored import Stored
 
@@ -89,9 +89,7 @@ def _value(result: Result, slot: tuple[int, ...], name: str) -> Any:
         return None
     for entry in result._variables:
         if name in (own := labels((entry,))):
-            value = values[entry[0]]
-            table = np.asarray(labelled(value) if isinstance(value, Category) else value)
-            return table[slot].ravel()[own.index(name)]
+            return np.asarray(labelled(values[entry[0]]))[slot].ravel()[own.index(name)]
     return None
 
 

@@ -46,6 +46,11 @@ class Parts(eqx.Module):
         """Whether an input is continuous, or has so many values that it is much the same."""
         return jnp.sum(self.edges < jnp.inf, axis=1) >= FEW_CELLS
 
+    @property
+    def median_cells(self) -> Int[Array, " dim"]:
+        """The cell of each input that holds its median, where a part is not broken."""
+        return jnp.sum(self.edges < 0, axis=1)
+
     @classmethod
     def blank(cls, dim: int, num_cells: int) -> Self:
         return cls(jnp.zeros((dim, num_cells - 1)), jnp.zeros(dim, bool), jnp.zeros(dim, int))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Self, TypeVar
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -11,10 +11,9 @@ from jax import lax
 from jax.scipy.special import log_ndtr, ndtr
 from jaxtyping import Array, Bool, Float, Int
 
-from .._numerics import pick
+from .._numerics import Tree, pick
 from ._cells import score_between
 
-Tree = TypeVar("Tree")
 # A continuous member's threshold moves with the other inputs, so each layer lowers it by this much.
 _SLACKS = 0.07, 0.3, 0.8
 BLOCK = 64

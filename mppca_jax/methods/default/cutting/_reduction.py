@@ -69,7 +69,7 @@ class Reduction(eqx.Module):
         """With the moving member in the middle of the cell that is so far from the median's."""
         member = jnp.argmax(self.raised)
         edges, sign = parts.edges[member], jnp.where(self.broken[member] > 0, 1, -1)
-        low, high = (ends[jnp.sum(edges < 0) + sign * distance] for ends in bounds(edges))
+        low, high = (ends[parts.median_cells[member] + sign * distance] for ends in bounds(edges))
         middle = (jnp.maximum(low, high - 1) + jnp.minimum(high, low + 1)) / 2
         return jnp.where(jnp.arange(len(self.broken)) == member, middle, self.broken)
 
@@ -97,8 +97,7 @@ class Reduction(eqx.Module):
         return is_last & stays & (jnp.sum(many) > 1)
 
     def _distances(self, parts: Parts) -> Int[Array, " dim"]:
-        cells = cells_of(parts.edges, jnp.stack([self.broken, 0 * self.broken]))
-        return jnp.abs(cells[0] - cells[1])
+        return jnp.abs(cells_of(parts.edges, self.broken[None])[0] - parts.median_cells)
 
     def _with_member(self, most: int) -> Self:
         needed = self.needed | (self.turns == self.failing - 1)

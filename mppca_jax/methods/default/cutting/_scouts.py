@@ -41,7 +41,7 @@ def off_the_median(parts: Parts, scores: Float[Array, "n dim"]) -> Float[Array, 
 
     An input of one value stays at 0.
     """
-    own = jnp.arange(len(parts.edges)), jnp.sum(parts.edges < 0, axis=1)
+    own = jnp.arange(len(parts.edges)), parts.median_cells
     low, high = (ends[own] for ends in bounds(parts.edges))
     upward = jnp.where(scores > 0, high < jnp.inf, low == -jnp.inf)
     beyond = jnp.nan_to_num(jnp.where(upward, high + 1e-3, low - 1e-3), posinf=0, neginf=0)

@@ -140,8 +140,7 @@ class IndependentInputs(Learner):
     def _likeness(self, x: Array, cells: Array, counts: Array, key: PRNGKeyArray) -> Array:
         """Of each sample to one that is drawn for each component, by what stands out in that."""
         parts = self.parts
-        usual = jnp.sum(parts.edges < 0, axis=1)
-        x = jnp.where(parts.is_discrete, 2 * jnp.sign(cells - usual).astype(float), x)
+        x = jnp.where(parts.is_discrete, 2 * jnp.sign(cells - parts.median_cells).astype(float), x)
         seeds = x[pick(counts, _random.uniform(key, self.weights.shape))]
         seeds = jnp.where(parts.is_discrete, seeds, smoothed(parts, seeds.T, jnp.ones(())).T)
         return (matmul(seeds, x.T) - jnp.sum(seeds**2, axis=1, keepdims=True) / 2) / 2
