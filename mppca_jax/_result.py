@@ -69,6 +69,7 @@ class Result(eqx.Module):
         num_retries: the calls repeated after an error or made as a check, which `num_evaluations`
             leaves out.
         num_gradients: how many gradients were taken. Each is 3 of `num_evaluations`.
+        num_coarse_evaluations: the calls of a `coarse` model, which `num_evaluations` leaves out.
         route_code: the number of the `route`.
         detection_limit: how far the run looked. It would have met any flat failure boundary with
             at least this probability behind it, 19 times in 20. A narrow mode is harder to meet.
@@ -113,6 +114,7 @@ class Result(eqx.Module):
     _margins: Layout = eqx.field(static=True, default=())  # empty if the cost named none
     # For a process: the least margin at each moment of each of the `failures`.
     _path_margins: Float[Array, "groups batch moments"] | None = None
+    num_coarse_evaluations: Int[Array, ""] = eqx.field(default_factory=lambda: jnp.zeros((), int))
 
     @property
     def margin_names(self) -> tuple[str, ...]:
@@ -309,7 +311,7 @@ class Result(eqx.Module):
             return float(value) if value is not None and math.isfinite(value) else None
 
         real = "probability log_probability std_error cov reliability_index detection_limit"
-        whole = "num_evaluations num_gradients num_retries num_nan"
+        whole = "num_evaluations num_coarse_evaluations num_gradients num_retries num_nan"
         margins = self.margin_probabilities.tolist(), self.margin_std_errors.tolist()
         return {
             **{name: number(getattr(self, name)) for name in real.split()},
@@ -347,6 +349,10 @@ class Result(eqx.Module):
             ("beta", "{:.3f}, in [{:.3f}, {:.3f}]".format(*map(float, beta))),
             ("evaluations", f"{int(self.num_evaluations):,}"),
         ]
+        if self.num_coarse_evaluations:
+            rows.append(
+                ("coarse", f"{int(self.num_coarse_evaluations):,} more, of the coarse model")
+            )
         if self.num_gradients:
             rows.append(
                 ("gradients", f"{int(self.num_gradients):,}, counted as 3 evaluations each")

@@ -143,7 +143,9 @@ def design(
 
     def cost_at(point: np.ndarray) -> Any:
         if isinstance(cost, BlackBox):
-            return dataclasses.replace(cost, function=functools.partial(cost.function, box(point)))
+            gradient = cost.gradient and functools.partial(cost.gradient, box(point))
+            function = functools.partial(cost.function, box(point))
+            return dataclasses.replace(cost, function=function, gradient=gradient)
         return eqx.Partial(cost, jax.tree.map(lambda value: jnp.asarray(value, float), box(point)))
 
     def margins_at(point: np.ndarray, x: np.ndarray) -> np.ndarray:

@@ -9,7 +9,6 @@ import numpy as np
 
 from .. import _checks
 from .._result import Result
-from ..driver import wants_surrogate
 from ..estimator import estimate
 from ..evaluation import (
     BlackBox,
@@ -29,6 +28,7 @@ from ..proposals import MPPCA
 FEW_INPUTS = 10
 # What the surrogate needs for so many inputs.
 LEAST_BUDGET = 40
+_ENOUGH_FROM_A_WARM_START = 2000
 
 
 def require_cost(cost: Any) -> None:
@@ -63,7 +63,7 @@ def simulator(cost: Any, inputs: Inputs) -> Iterator[Callable[[np.ndarray], np.n
 
 
 def by_surrogate(dim: int, budget: int) -> bool:
-    return dim <= FEW_INPUTS and wants_surrogate(dim, budget, "compiled")
+    return dim <= FEW_INPUTS and 4 * dim <= budget < _ENOUGH_FROM_A_WARM_START
 
 
 def estimate_after(

@@ -15,7 +15,7 @@ import scipy.stats
 
 from .. import methods, problems
 from ..compilation import SOURCE
-from ..driver import make_job, wants_surrogate
+from ..driver import checked_limits, make_job, wants_surrogate
 from ..estimator import process_as_it_is
 from ..evaluation import BlackBox, as_it_is_now, blackbox, count_margins, external, for_inputs
 from ..inputs import Inputs, as_inputs, by_moments
@@ -115,7 +115,9 @@ def build(config: Config, folder: Path, trials: int | None = None) -> list[Case]
                     inputs is None
                     or (
                         isinstance(cost, BlackBox)
-                        and wants_surrogate(inputs.dim, budget, "black box")
+                        and wants_surrogate(
+                            inputs, *checked_limits(budget, limits["target_cov"]), "black box"
+                        )
                     )
                 ):
                     method = MethodTable(name="default")

@@ -1,7 +1,8 @@
 """How a method's steps are driven: `_steps.py` has the loop, under `jit` and from Python alike."""
 
 from ._call_log import CallLog
-from ._job import MULTIPLE, Job, checked_limits, make_job, wants_surrogate
+from ._choice import wants_surrogate
+from ._job import MULTIPLE, Job, checked_limits, make_job
 from ._one_program import run_as_one_program
 from ._progress import Display
 from ._run import Run, run_of, stepper_of
@@ -15,6 +16,7 @@ from ._steps import (
     start_within,
     warn_if_unreliable,
 )
+from ._told_gradients import of_margin
 from ._variables import with_plain_limit, with_rounding_checked, with_unsteered_noise
 
 __all__ = [
@@ -29,6 +31,7 @@ __all__ = [
     "checked_limits",
     "finish",
     "make_job",
+    "of_margin",
     "require_memory",
     "run_as_one_program",
     "run_of",

@@ -20,6 +20,7 @@ class CallLog:
         cost_description: what a file before version 8 has in their place.
         checks: the first, the lowest and the latest sample with their margins, which a resumed
             run tries again, for a change that no digest shows.
+        gradient_trial: the number of the next trial of a told gradient, or -1 once one is passed.
     """
 
     finished: dict[int, np.ndarray] = dataclasses.field(default_factory=dict)
@@ -29,6 +30,7 @@ class CallLog:
     model: dict[str, list[str]] = dataclasses.field(default_factory=dict)
     cost_description: str = ""
     checks: tuple[tuple[np.ndarray, np.ndarray], ...] = ()
+    gradient_trial: int = 0
 
     def add(self, x: np.ndarray, rows: np.ndarray, margins: np.ndarray, error: str | None) -> None:
         """Take the margins of some rows of the batch `x`."""

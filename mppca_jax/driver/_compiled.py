@@ -58,6 +58,9 @@ class CompiledSteps:
             by_default=False,
             margin_layout=(),
             drawn=(),
+            surveyed=job.surveyed if job.plan.coarse else None,
+            told_gradients=False,
+            earlier=0,
         )
         # A class among the method's settings is the user's code, which is never kept on disk.
         holds_code = any(isinstance(value, type) for value in vars(job.method).values())
@@ -68,7 +71,8 @@ class CompiledSteps:
             limits = np.array(job.plan.max_batches, whole), np.array(job.plan.target_cov or 0, real)
             bare, limits = dataclasses.replace(bare, plan=shape), jax.device_put(limits)
         self._bare, self._steps = bare, job.steps
-        self._given = _Given(dataclasses.replace(bare, warm_start=None, parts=None), limits)
+        shaped = dataclasses.replace(bare, warm_start=None, parts=None, surveyed=None)
+        self._given = _Given(shaped, limits)
 
     def start(self) -> Carry:
         if not self._programs or not self._programs.has(_START, self._bare):

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any, Literal
+from typing import Any
 
 import equinox as eqx
 from jaxtyping import PRNGKeyArray
@@ -11,18 +11,23 @@ from .. import _checks
 from .._names import Layout
 from ..evaluation import Unfolded, inputs_as_they_are, inspect
 from ..inputs import Inputs, Parts, on_device, parts_of
-from ..methods import CrossEntropy, Differentiate, Method, Plan, Step, Surrogate, steps_of
+from ..methods import (
+    ENOUGH_TO_SAMPLE,
+    MOST_EVALUATIONS,
+    CrossEntropy,
+    Differentiate,
+    Method,
+    Plan,
+    Step,
+    Surrogate,
+    steps_of,
+)
 from ..proposals import GMM, MPPCA
+from ._choice import DEFAULT_TARGET_COV, Kind, wants_surrogate
 
-_DEFAULT_TARGET_COV = 0.05
 _MAX_EVALUATIONS = 2**31 - 1  # they are counted in 32 bits
-# Sampling needs this many evaluations, and a surrogate this many for each input.
-_ENOUGH_TO_SAMPLE, _EVALUATIONS_PER_INPUT = 2000, 4
-# With no budget, a black box of so few inputs tries the surrogate, which then takes under 1,000.
-_FEW_INPUTS = 10
 # Batches divide among up to this many devices, so that all such meshes give the same answer.
 MULTIPLE = 8
-Kind = Literal["black box", "compiled", "traced"]
 
 
 class Job(eqx.Module):
@@ -43,15 +48,38 @@ class Job(eqx.Module):
     # The groups of a simulator's own draws, and what the default method knows of a system of parts.
     drawn: Layout = eqx.field(static=True, default=())
     parts: Parts | None = None
+    # The tables of a `Surveyed`, if there is a coarse model.
+    surveyed: tuple[Any, ...] | None = None
+    # Whether a black box or the user gives gradients.
+    told_gradients: bool = eqx.field(static=True, default=False)
+    # The evaluations of a surrogate that gave up, which `plan` no longer has.
+    earlier: int = eqx.field(static=True, default=0)
 
     def remade(self, method: Method, workers: int = 1) -> "Job":
         """The same request for another method, or for a simulator with several workers."""
         budget, target = None if self.open_ended else self.limit, self.plan.target_cov
         given = self.inputs, self.key, method, budget, target, self.warm_start
-        job = make_job(*given, workers=workers, drawn=self.drawn)
-        by_default = self.by_default and method is self.method
-        job = dataclasses.replace(job, by_default=by_default, margin_layout=self.margin_layout)
-        return job.planned(num_margins=self.plan.num_margins)
+        job = make_job(
+            *given,
+            workers=workers,
+            kind="black box",
+            drawn=self.drawn,
+            told_gradients=self.told_gradients,
+            by_default=self.by_default and method is self.method,
+        )
+        job = dataclasses.replace(job, margin_layout=self.margin_layout)
+        return job.planned(num_margins=self.plan.num_margins).with_coarse(self.surveyed)
+
+    def with_coarse(self, surveyed: tuple[Any, ...] | None) -> "Job":
+        job = dataclasses.replace(self, surveyed=surveyed and tuple(surveyed))
+        return job.planned(coarse=surveyed is not None and isinstance(self.method, Surrogate))
+
+    def after_the_surrogate(self, spent: int) -> "Job | None":
+        """Sampling, with what a surrogate that the default chose has left; if that is enough."""
+        if not self.by_default or not (self.open_ended or self.limit - spent >= ENOUGH_TO_SAMPLE):
+            return None
+        job = dataclasses.replace(self.remade(CrossEntropy()), earlier=spent)
+        return job.planned(max_batches=(job.limit - spent) // job.plan.batch_size)
 
     def planned(self, **changes: Any) -> "Job":
         return dataclasses.replace(self, plan=dataclasses.replace(self.plan, **changes))
@@ -86,6 +114,9 @@ def make_job(
     workers: int = 1,
     kind: Kind = "traced",
     drawn: Layout = (),
+    told_gradients: bool = False,
+    has_coarse: bool = False,
+    by_default: bool = False,
 ) -> Job:
     """Check the arguments and size the run, for one margin until the cost has been seen."""
     key = _checks.random_key(key)
@@ -102,12 +133,15 @@ def make_job(
             raise ValueError(
                 f"warm_start has dimension {warm_start.dim}, but the inputs have {inputs.dim}."
             )
-    cold = method is None and warm_start is None
-    by_default = cold and wants_surrogate(inputs.dim, max_evaluations, kind)
     if method is None:
+        given = max_evaluations, target_cov, kind, told_gradients, bool(drawn)
+        by_default = has_coarse or (warm_start is None and wants_surrogate(inputs, *given))
         method = Surrogate() if by_default else CrossEntropy()
     multiple = math.lcm(MULTIPLE, num_devices)
-    size, cap = method.schedule_for_workers(inputs.dim, max_evaluations, multiple, workers)
+    own_budget = max_evaluations
+    if by_default and (max_evaluations or 0) > MOST_EVALUATIONS:
+        own_budget = None if target_cov else MOST_EVALUATIONS
+    size, cap = method.schedule_for_workers(inputs.dim, own_budget, multiple, workers)
     cap = min(cap, max_evaluations or _MAX_EVALUATIONS)
     # Before any tracing, which itself takes long for absurd sizes.
     _checks.fits_in_memory(8 * 4 * size * inputs.dim / num_devices, SMALLER)
@@ -118,13 +152,17 @@ def make_job(
             f"A batch of {size} samples does not divide among {num_devices} devices; change "
             "num_samples."
         )
-    plan = Plan(inputs.dim, 1, size, cap // size, target_cov, multiple)
+    plan = Plan(inputs.dim, 1, size, cap // size, target_cov, multiple, told_gradients)
+    if by_default and kind != "traced":
+        plan = dataclasses.replace(plan, sampling_budget=max_evaluations or _MAX_EVALUATIONS)
     known = parts_of(inputs, drawn) if isinstance(method, CrossEntropy) else None
     parts, cells, discrete = known or (None, 0, False)
     plan = dataclasses.replace(plan, num_cells=cells, mostly_discrete=discrete)
     inputs, open_ended = inputs_as_they_are(inputs), max_evaluations is None
+    limit = (max_evaluations or cap) if by_default else cap
+    flags = False, open_ended, by_default
     return Job(
-        method, inputs, key, warm_start, plan, cap, False, open_ended, by_default, (), drawn, parts
+        method, inputs, key, warm_start, plan, limit, *flags, (), drawn, parts, None, told_gradients
     )
 
 
@@ -139,18 +177,8 @@ def checked_limits(max_evaluations: Any, target_cov: Any) -> tuple[int | None, f
     if target_cov is not None:
         target_cov = _checks.between("target_cov", target_cov, 0, 1)
     elif max_evaluations is None:
-        target_cov = _DEFAULT_TARGET_COV
+        target_cov = DEFAULT_TARGET_COV
     return max_evaluations, target_cov
-
-
-def wants_surrogate(dim: int, max_evaluations: int | None, kind: Kind) -> bool:
-    """Whether sampling has too small a budget, or a small black box may be costly.
-
-    A traced run stays one program, with no callback.
-    """
-    if max_evaluations is None:
-        return kind == "black box" and dim <= _FEW_INPUTS
-    return kind != "traced" and _EVALUATIONS_PER_INPUT * dim <= max_evaluations < _ENOUGH_TO_SAMPLE
 
 
 SMALLER = "Lower the dimension, or the method's num_samples, num_components, rank or max_levels."

@@ -26,7 +26,7 @@ def _run(cost: Any, job: Job, mesh: Mesh | None, progress: bool) -> Result:
     job = job.for_cost(cost)
     _steps.require_memory(job, 1 if mesh is None else mesh.size)
     result = in_turn(lambda: _looped(job.view_of(cost), job, mesh, progress))
-    return dataclasses.replace(result, _margins=job.margin_layout)
+    return dataclasses.replace(_steps.with_counts_of(job, result), _margins=job.margin_layout)
 
 
 # On a CPU each such program takes thousands of memory maps, so few are kept.

@@ -21,7 +21,17 @@ from .. import _checks, _random
 from .._numerics import matmul, when
 from .._result import Result, UnreliableEstimateWarning
 from ..diagnostics import WIDEST_COV, Status, detection_limit, verdict
-from ..methods import Batch, Differentiate, Outcome, Plan, Simulate, Think, nan_margin, think
+from ..methods import (
+    Batch,
+    Differentiate,
+    Outcome,
+    Plan,
+    Simulate,
+    Surveyed,
+    Think,
+    nan_margin,
+    think,
+)
 from ._job import SMALLER, Job
 
 DONE = -1
@@ -62,7 +72,8 @@ def start(job: Job) -> Carry:
 def start_within(job: Job, plan: Plan) -> Carry:
     method, none = job.method, jnp.zeros((), int)
     state = method.init(plan) if job.warm_start is None else method.warm_init(plan, job.warm_start)
-    state = state if job.parts is None else method._knowing(plan, state, job.parts)
+    known = job.surveyed if plan.coarse else job.parts
+    state = state if known is None else method._knowing(plan, state, known)
     state = jax.tree.map(jnp.asarray, state)  # a Python number would compile anew at each step
     no_nan = jnp.zeros(plan.dim), jnp.asarray(-jnp.inf, float)
     return Carry(state, none, none, none, none, none, *no_nan)
@@ -194,6 +205,7 @@ def finish(outcome: Outcome, carry: Carry) -> Result:
         margin_std_errors=std_error(margins, covs),
         num_evaluations=carry.num_evaluations,
         num_gradients=carry.num_gradients,
+        num_coarse_evaluations=0 * carry.num_gradients,
         route_code=jnp.asarray(outcome.route, jnp.int32),
         status_code=verdict(faults, outcome.status),
         effective_sample_size=outcome.effective_sample_size,
@@ -209,6 +221,17 @@ def finish(outcome: Outcome, carry: Carry) -> Result:
         _cholesky=None,
         _variables=(),
         _predicted=outcome.predicted,
+    )
+
+
+def with_counts_of(job: Job, result: Result) -> Result:
+    """With the evaluations that were made before the job's own."""
+    if job.earlier:
+        result = dataclasses.replace(result, num_evaluations=result.num_evaluations + job.earlier)
+    if job.surveyed is None:
+        return result
+    return dataclasses.replace(
+        result, num_coarse_evaluations=Surveyed(*job.surveyed).num_evaluations
     )
 
 

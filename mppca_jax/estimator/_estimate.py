@@ -34,6 +34,8 @@ def estimate(
     checkpoint: str | os.PathLike | None = None,
     warm_start: MPPCA | GMM | None = None,
     assume_same_model: bool = False,
+    coarse: Callable[[Any], Any] | None = None,
+    coarse_evaluations: int | None = None,
 ) -> Result:
     """Estimate the probability that any margin of `cost` is at most 0.
 
@@ -48,9 +50,9 @@ def estimate(
         inputs: the number of standard normal inputs, an `Inputs`, or an OpenTURNS distribution.
             Leave it out for a process, and for a cost that has a `dim`.
         key: a JAX random key. The same key gives the same result.
-        method: by default `CrossEntropy()`; or, outside `jit` and with no `mesh` or `warm_start`,
-            `Surrogate()` for a budget under 2,000 with at least 4 evaluations per input. A black
-            box of up to 10 inputs with no budget tries the surrogate first.
+        method: by default `CrossEntropy()`. Outside `jit` and with no `mesh` or `warm_start`,
+            `Surrogate()` is tried first if the budget is under 10,000, and for a black box that
+            runs to a target.
         max_evaluations: alone, it is spent in whole batches. It is never exceeded. A gradient
             counts as 3.
         target_cov: stop once the standard error is this share of the probability. With neither
@@ -61,6 +63,11 @@ def estimate(
         warm_start: the `proposal` of an earlier result, to start from.
         assume_same_model: go on from the checkpoint although the cost may have changed, as after
             mending a crash. Its stored simulations then count as the present model's.
+        coarse: a cheaper cost of the same inputs, such as the model on a coarse mesh. It does the
+            search and the learning, and `cost` corrects it without bias. The limits above are
+            those of `cost`, of which the correction takes at most 10,000 evaluations.
+        coarse_evaluations: the budget of `coarse`; by default 40 for each of `max_evaluations`,
+            from 30,000 to 120,000.
 
     Returns:
         The probability, with its error bar and its status.
@@ -75,8 +82,16 @@ def estimate(
         raise TypeError(f"cost must be a function of one sample; got {cost!r}.")
     path = None if checkpoint is None else Path(os.path.realpath(checkpoint))
     options = bool(progress), flat_mesh(mesh), path, warm_start, bool(assume_same_model)
-    request = Request(key, method, max_evaluations, target_cov, *options)
-    if isinstance(cost.function if isinstance(cost, BlackBox) else cost, Process):
+    request = Request(
+        key, method, max_evaluations, target_cov, *options, coarse, coarse_evaluations
+    )
+    if coarse is None and coarse_evaluations is not None:
+        raise ValueError("coarse_evaluations is the budget of a coarse model; give coarse= too.")
+    if coarse is not None and (_is_process(cost) or _is_process(coarse)):
+        raise TypeError(
+            "A process has no inputs to share with another model, so it takes no coarse."
+        )
+    if _is_process(cost):
         if inputs is not None or warm_start is not None:
             raise ValueError("A process draws its own noise, so it takes no inputs or warm_start.")
         with _checks.off_the_mesh():
@@ -90,3 +105,7 @@ def estimate(
         )
     with _checks.off_the_mesh():
         return warn_if_unreliable(estimate_of_inputs(cost, inputs, request))
+
+
+def _is_process(cost: Any) -> bool:
+    return isinstance(cost.function if isinstance(cost, BlackBox) else cost, Process)

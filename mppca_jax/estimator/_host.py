@@ -5,7 +5,7 @@ from typing import Any
 
 from .._result import Result
 from ..driver import CallLog, Display, Job, Stepper, run_of
-from ..evaluation import BlackBox, SimulatorDownError, Workers, for_inputs
+from ..evaluation import BlackBox, GradientWorkers, SimulatorDownError, Workers, for_inputs
 from ..inputs import functions_of
 from ..storage import Model, open_checkpoint
 from ._request import Request
@@ -19,32 +19,31 @@ def run_from_python(cost: Any, compilable: Any, job: Job, request: Request) -> R
     job, function = (job, cost.function) if is_box else (job.for_cost(compilable), cost)
     # A black box that goes down hands back its run, which may then become a checkpoint.
     functions = [function if is_box else compilable, *functions_of(job.inputs)]
-    model = Model(functions if is_box or path else [], path)
+    model = Model(functions if is_box or path else [], path, cost.gradient if is_box else None)
     with contextlib.ExitStack() as stack:
         if path:
             opened = open_checkpoint(path, function, model, request.assume_same_model)
             checkpoint = stack.enter_context(opened)
-        workers = stack.enter_context(Workers(cost)) if is_box else None
+        workers, differentiating = _workers(cost, job, stack) if is_box else (None, None)
         stepper = checkpoint and checkpoint.resume(job)
         if stepper is None:
             job = job.remade(job.method, workers.pool.workers) if workers else job
             stepper = Stepper(job, CallLog())
         display = stack.enter_context(contextlib.closing(Display(job.plan.budget)))
         if workers:
-            source = FromBlackBox(stepper, workers, checkpoint, display.count)
+            source = FromBlackBox(stepper, workers, differentiating, checkpoint, display.count)
         else:
-            if job.by_default:  # a checkpoint may hold another method
-                job = stepper.job.for_cost(compilable)
-            source = FromJax(stepper, compilable, job.plan.gradients, checkpoint is not None)
+            source = FromJax(stepper, compilable, checkpoint is not None)
             stepper.prepare()
         try:
             if checkpoint:
                 checkpoint.require_same_costs(stepper, source.again)
+            source.check_gradient()
             while True:
                 stepper.name_margins(workers.layout if workers else job.margin_layout)
                 stepper.go_on(source.slopes)
                 if request.progress:
-                    display.total = stepper.job.plan.budget
+                    display.total = stepper.job.earlier + stepper.job.plan.budget
                     display.show(*stepper.snapshot())
                 if checkpoint:  # a path that cannot be written fails before any simulation
                     if not stepper.done:
@@ -64,3 +63,13 @@ def run_from_python(cost: Any, compilable: Any, job: Job, request: Request) -> R
                 "as sys.last_value, and then estimate with checkpoint=path."
             )
             raise
+
+
+def _workers(
+    box: BlackBox, job: Job, stack: contextlib.ExitStack
+) -> tuple[Workers, GradientWorkers | None]:
+    """For the margins, and for any gradients. They are the same if the solver gives both."""
+    if box.gradient is None:
+        return stack.enter_context(Workers(box)), None
+    differentiating = stack.enter_context(GradientWorkers(box, job.inputs))
+    return differentiating if box.gives_both else stack.enter_context(Workers(box)), differentiating

@@ -21,6 +21,8 @@ class Request:
     checkpoint: Path | None = None
     warm_start: MPPCA | GMM | None = None
     assume_same_model: bool = False
+    coarse: Any = None
+    coarse_evaluations: int | None = None
 
     def require_python(self, traced: bool) -> None:
         """For a black box or a checkpoint."""

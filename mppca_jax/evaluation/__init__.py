@@ -4,6 +4,8 @@ from ._blackbox import BlackBox, blackbox
 from ._compiled import Compiled
 from ._external import Program, external, for_inputs
 from ._fingerprint import GENERATORS, Fingerprint
+from ._gradient_workers import GradientWorkers
+from ._gradients import GradientReader, require_one_each
 from ._margins import (
     CostError,
     assembled,
@@ -46,6 +48,8 @@ __all__ = [
     "CostError",
     "Fingerprint",
     "Finished",
+    "GradientReader",
+    "GradientWorkers",
     "MoreMarginsError",
     "Program",
     "SimulatorDownError",
@@ -73,6 +77,7 @@ __all__ = [
     "one_sample",
     "pool_for",
     "replicated",
+    "require_one_each",
     "require_precision",
     "same_names",
     "sharded",

@@ -45,6 +45,7 @@ class Program:
         found_early: the plain copies from which `read` gets a result before the program has run.
             One of them is output from a run by hand. None until the files are read for a run.
         outputs: the plain copies that the program has been seen to write.
+        read_gradient: if it is set, a call gives the margins and this function's gradient.
     """
 
     read: Callable[[Path, Any], Any]
@@ -54,11 +55,13 @@ class Program:
     counts: Mapping[str, Any] | None = None
     found_early: frozenset[str] | None = None
     outputs: set[str] = dataclasses.field(default_factory=set)
+    read_gradient: Callable[[Path, Any], Any] | None = None
 
     def with_files(
         self, files: ModelFiles, sample: Any, counts: Mapping[str, Any] | None = None
     ) -> "Program":
         now = Program(self.read, files, self.folder, self.timeout, counts)
+        now = dataclasses.replace(now, read_gradient=self.read_gradient)
         return dataclasses.replace(now, found_early=now._found_early(sample))
 
     def _found_early(self, sample: Any) -> frozenset[str]:
@@ -117,6 +120,7 @@ class Program:
         self._remove_old_output(folder, copies)
         try:
             value = self.read(folder, sample)
+            gradient = self.read_gradient and self.read_gradient(folder, sample)
         except Exception as error:
             raise ProgramError(f"Reading the output raised {error!r}.") from error
         if isinstance(value, Mapping | list) and not jax.tree.leaves(value):
@@ -127,7 +131,8 @@ class Program:
             raise SetupError(f"read returned {value!r}. {error}") from None
         if np.isnan(margins).all():
             raise ProgramError("The output was read as NaN.")
-        return value if layout else margins
+        value = value if layout else margins
+        return (value, gradient) if self.read_gradient else value
 
     def _remove_old_output(self, folder: Path, copies: list[str]) -> None:
         untouched = {name for name in copies if is_untouched(folder / name)}
@@ -154,7 +159,10 @@ def for_inputs(box: BlackBox, inputs: Inputs) -> BlackBox:
     for template in files.templates:
         template.check_formats(typical, values)
     first = jax.tree.map(lambda rows: rows[0], samples)
-    return dataclasses.replace(box, function=program.with_files(files, first, counts_of(inputs)))
+    program, both = program.with_files(files, first, counts_of(inputs)), box.gradient
+    if isinstance(both, Program):
+        both = dataclasses.replace(program, read_gradient=both.read_gradient)
+    return dataclasses.replace(box, function=program, gradient=both)
 
 
 def _run(command: list[str], folder: Path, timeout: float) -> int:
@@ -200,6 +208,7 @@ def external(
     templates: AnyPath | Sequence[AnyPath],
     read: Callable[[Path, Any], Any],
     *,
+    gradient: Callable[[Path, Any], Any] | None = None,
     timeout: float = 3600,
     folder: AnyPath = "runs",
     executor: Any = None,
@@ -214,6 +223,8 @@ def external(
             have all their digits, unless a format follows, as in `{{load:.12e}}`.
         read: `read(folder, sample)` gives the margin or margins from the run's folder, where
             `output.log` has what the program printed.
+        gradient: `gradient(folder, sample)` reads the margins' gradient from the same run, laid
+            out as for `blackbox`.
         timeout: the seconds after which the program is killed, with the processes that it started.
         folder: where each run gets its own folder. Only those of failed runs are kept.
         executor: as for `blackbox`. A thread pool is enough, since the work is done elsewhere.
@@ -232,7 +243,11 @@ def external(
     """
     if not callable(read):
         raise TypeError(f"read must be a function of a folder and a sample; got {read!r}.")
+    if not (gradient is None or callable(gradient)):
+        raise TypeError(f"gradient must be a function of a folder and a sample; got {gradient!r}.")
     limit, runs = _checks.between("timeout", timeout, 0, math.inf), Path(folder).absolute()
     paths = [templates] if isinstance(templates, AnyPath) else templates
     model = ModelFiles(command, paths, runs, local=executor is None)
-    return blackbox(Program(read, model, runs, limit), executor=executor, retries=retries)
+    box = blackbox(Program(read, model, runs, limit), executor=executor, retries=retries)
+    both = gradient and Program(read, model, runs, limit, read_gradient=gradient)
+    return dataclasses.replace(box, gradient=both, gives_both=both is not None)

@@ -115,19 +115,24 @@ class Workers:
         except BaseException as error:
             return error
         try:
-            margins, layout = host_margins(value if self.box.batched else [value], size)
-            if isinstance(self.box.function, Program):
-                own, before = layout or (("", margins.shape[1:]),), self._fullest
-                if missing := lacking(own, before):
-                    return ProgramError(f"The output lacks {missing}.")
-                self._fullest = own
-                if missing := lacking(before, own):
-                    self.layout = layout
-                    raise MoreMarginsError(f"All of the program's first runs lacked {missing}.")
-            self.layout = same_names(self.layout, layout)
-            return margins
+            return self._read(value, size)
+        except ProgramError as error:
+            return error
         except Exception as error:
             return _Unusable(error)
+
+    def _read(self, value: Any, size: int) -> np.ndarray:
+        margins, layout = host_margins(value if self.box.batched else [value], size)
+        if isinstance(self.box.function, Program):
+            own, before = layout or (("", margins.shape[1:]),), self._fullest
+            if missing := lacking(own, before):
+                raise ProgramError(f"The output lacks {missing}.")
+            self._fullest = own
+            if missing := lacking(before, own):
+                self.layout = layout
+                raise MoreMarginsError(f"All of the program's first runs lacked {missing}.")
+        self.layout = same_names(self.layout, layout)
+        return margins
 
     def require_up(self) -> None:
         outcome = None

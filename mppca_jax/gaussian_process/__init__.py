@@ -1,6 +1,6 @@
 """A Gaussian process of the cost, and importance sampling on it. All is NumPy in 64 bits."""
 
-from ._model import Model
+from ._model import Model, Prediction
 from ._sampler import CAUTION, NUM_COMPONENTS, Candidates, Mixture, draw_candidates, fit_proposal
 
 __all__ = [
@@ -9,6 +9,7 @@ __all__ = [
     "Candidates",
     "Mixture",
     "Model",
+    "Prediction",
     "draw_candidates",
     "fit_proposal",
 ]

@@ -59,6 +59,12 @@ class Candidates(NamedTuple):
         """The chance that each prediction has the wrong sign, with wider deviations."""
         return scipy.special.ndtr(-np.abs(self.prediction.score) / widening)
 
+    def less_sure(self) -> Float[np.ndarray, " n"]:
+        """For each candidate, the probability of those whose sign is less sure than its own."""
+        order, nearer = np.argsort(np.abs(self.prediction.score)), np.empty(len(self.x))
+        nearer[order] = np.cumsum(self.masses[order])
+        return nearer
+
 
 def draw_candidates(
     model: Model, mixture: Mixture, rng: np.random.Generator, size: int

@@ -12,6 +12,7 @@ from .surrogate import Surrogate
 from ._markov import resample as resample
 from ._protocol import (
     FITTED as FITTED,
+    GRADIENT_PRICE as GRADIENT_PRICE,
     ROUTES as ROUTES,
     SPLITTING as SPLITTING,
     SUBSET as SUBSET,
@@ -21,6 +22,15 @@ from ._protocol import (
 )
 from ._records import Predicted as Predicted, nan_margin as nan_margin, offered as offered
 from ._sums import log_prior as log_prior
+from .surrogate import (
+    ENOUGH_TO_SAMPLE as ENOUGH_TO_SAMPLE,
+    FEW_INPUTS as FEW_INPUTS,
+    MOST_EVALUATIONS as MOST_EVALUATIONS,
+    MOST_INPUTS as MOST_INPUTS,
+    Survey as Survey,
+    Surveyed as Surveyed,
+    heaviest as heaviest,
+)
 
 __all__ = [
     "Batch",

@@ -181,9 +181,9 @@ class CrossEntropy(MixtureMethod):
     def progress(self, state: Any) -> tuple[Array, Array, Array]:
         return (Default if self._explores else Plain).progress(state)
 
-    def _knowing(self, plan: Plan, state: Any, parts: Parts) -> Any:
+    def _knowing(self, plan: Plan, state: Any, known: Parts) -> Any:
         way = self._way(plan)
-        return way.knowing(state, parts) if isinstance(way, Default) else state
+        return way.knowing(state, known) if isinstance(way, Default) else state
 
     def _stages(self, plan: Plan) -> list[range] | None:
         way = self._way(plan)
@@ -194,7 +194,8 @@ class CrossEntropy(MixtureMethod):
 
     def _shape_of(self, plan: Plan) -> Plan | None:
         """Its tables have the same rows for all usual budgets."""
-        batches = plan.max_batches
+        # A run that takes over from a surrogate has lost some of its batches.
+        batches = plan.max_batches if self.num_samples else max(plan.max_batches, _BATCHES)
         if plan.batch_size >= _LADDER[0]:
             batches = min(
                 max(batches, _USUAL_CAP_IN_BATCHES), max(self.max_levels, _USUAL_CAP_IN_BATCHES)

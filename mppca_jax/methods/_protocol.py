@@ -13,7 +13,6 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .. import _checks
 from ..diagnostics import Status
-from ..inputs import Parts
 from ..proposals import GMM, MPPCA, Model
 from ._records import Failures, History, Predicted
 
@@ -51,6 +50,9 @@ class Plan:
         gradients: whether the driver can differentiate the cost.
         num_cells: for the default method, the cells of each input of a system of parts; else 0.
         mostly_discrete: whether at least half of that system's inputs are discrete.
+        coarse: for the surrogate, whether it has a coarse model.
+        sampling_budget: for a surrogate that the default chose, the evaluations that it and
+            sampling may spend together if it gives up; else 0.
 
     Example:
         ```python
@@ -68,6 +70,8 @@ class Plan:
     gradients: bool = False
     num_cells: int = 0
     mostly_discrete: bool = False
+    coarse: bool = False
+    sampling_budget: int = 0
 
     @property
     def budget(self) -> int:
@@ -405,8 +409,8 @@ class Method(eqx.Module):
         """The level, its threshold and the running estimate, for display."""
         return 0, 0.0, 0.0
 
-    def _knowing(self, plan: Plan, state: Any, parts: Parts) -> Any:
-        """The first state, for a system of parts."""
+    def _knowing(self, plan: Plan, state: Any, known: Any) -> Any:
+        """The first state, with a system's parts or with the survey of a coarse model."""
         return state
 
     # Hints for the drivers. They change no result.

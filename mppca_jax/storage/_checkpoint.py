@@ -54,13 +54,14 @@ class Checkpoint:
         stepper = stepper_of(run)
         saved, log = stepper.job, stepper.log
         if job.by_default and isinstance(saved.method, CrossEntropy):
-            # It has gone on to sampling, or it began before format version 3.
+            # It has gone on to sampling, or an earlier release began it so.
             job = job.remade(CrossEntropy())
         same = {
             "method": eqx.tree_equal(saved.method, job.method),
             "key": np.array_equal(jax.random.key_data(saved.key), jax.random.key_data(job.key)),
-            "max_evaluations or target_cov": (saved.plan.max_batches, saved.plan.target_cov)
-            == (job.limit // saved.plan.batch_size, job.plan.target_cov),
+            "max_evaluations or target_cov": _has_the_limits(saved, job),
+            "gradient": saved.told_gradients == job.told_gradients,
+            "coarse model": (saved.surveyed is None) == (job.surveyed is None),
             "warm_start": digest_of(jax.tree.leaves(saved.warm_start))
             == digest_of(jax.tree.leaves(job.warm_start)),
             "cost or inputs": _agree(saved.inputs, job.inputs),
@@ -73,9 +74,13 @@ class Checkpoint:
         if stepper.pending is not None:
             x = np.asarray(stepper.samples())
             for finished, num_retries in self._journal.read(_name_of(x)):
-                if int(finished.rows[0]) not in log.finished:
+                if int(finished.rows[0]) in log.finished:
+                    continue
+                log.num_retries = num_retries
+                if stepper.wants_gradients:
+                    log.finished.update(zip(finished.rows.tolist(), finished.margins, strict=True))
+                else:
                     log.add(x, *finished)
-                    log.num_retries = num_retries
         if not (stepper.num_evaluations or log.checks):
             self._journal.clear()
             return None  # until a call has worked there is nothing to keep, and all may be mended
@@ -143,6 +148,12 @@ def open_checkpoint(path: Path, cost: Any, model: Model, trusted: bool) -> Itera
 def stored_dim(path: Path) -> int | None:
     with contextlib.suppress(OSError, ValueError):  # resuming it will say what is wrong
         return stepper_of(run).job.plan.dim if isinstance(run := load(path), Run) else None
+
+
+def _has_the_limits(saved: Job, job: Job) -> bool:
+    batches = (job.limit - saved.earlier) // saved.plan.batch_size
+    same_budget = saved.plan.max_batches == batches or saved.limit == job.limit
+    return same_budget and saved.plan.target_cov == job.plan.target_cov
 
 
 def _name_of(batch: np.ndarray) -> str:

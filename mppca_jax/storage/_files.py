@@ -39,14 +39,15 @@ from ..proposals import GMM, MPPCA, CutSets, Model, Products, UserProposal, With
 from . import _archive, _stored_run, _version_1, _version_4
 
 _FORMAT = "mppca_jax"
-_VERSION = 9
-# The fields that came with versions 3 to 9, as an older file has them.
+_VERSION = 10
+# The fields that came with versions 3 to 10, as an older file has them.
 _ADDED = {
     "Result": {
         "_predicted": None,
         "_margins": (),
         "detection_limit": np.ones((), np.float32),
         "_path_margins": None,
+        "num_coarse_evaluations": None,
     },
     "Inputs": {"_counts": None, "_measured": ()},
     "Failures": {"least": None, "first_failed": None},
@@ -57,8 +58,11 @@ _ADDED = {
         "margin_layout": (),
         "drawn": (),
         "parts": None,
+        "surveyed": None,
+        "told_gradients": False,
+        "earlier": 0,
     },
-    "Plan": {"num_cells": 0, "mostly_discrete": False},
+    "Plan": {"num_cells": 0, "mostly_discrete": False, "coarse": False, "sampling_budget": 0},
 }
 _LARGE = 10_000
 # Files name these classes and their fields, so renaming either needs a migration.
@@ -310,6 +314,8 @@ def _decode(node: Any, arrays: dict[str, np.ndarray], old: bool) -> Any:
             values = {field: decode(value) for field, value in fields.items()}
             values = _version_1.fields(name, values) if old else values
             values = _ADDED.get(name, _defaults(instance)) | values
+            if name == "Result" and values["num_coarse_evaluations"] is None:
+                values["num_coarse_evaluations"] = 0 * values["num_evaluations"]
             for field in dataclasses.fields(instance):
                 object.__setattr__(instance, field.name, values[field.name])
             return instance

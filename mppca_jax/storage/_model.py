@@ -24,10 +24,17 @@ class Model:
     Args:
         functions: each a `Snapshot`, an external `Program` or plain Python.
         checkpoint: it and the files beside it that share its name are no part of the model.
+        gradient: a black box's own.
     """
 
-    def __init__(self, functions: Sequence[Any], checkpoint: Path | None = None) -> None:
-        self._functions, self._checkpoint = functions, checkpoint
+    def __init__(
+        self, functions: Sequence[Any], checkpoint: Path | None = None, gradient: Any = None
+    ) -> None:
+        self._checkpoint = checkpoint
+        self._functions = [("among the inputs, " * bool(i), f) for i, f in enumerate(functions)]
+        if gradient is not None:
+            own = gradient.read_gradient if isinstance(gradient, Program) else gradient
+            self._functions.append(("in the gradient, ", own))
         self.digests, paths = self._variables()
         self._files = {name: (path, _stamp(path)) for name, path in paths.items()}
         self.digests |= {name: _digest_of(path) for name, path in paths.items()}
@@ -50,7 +57,7 @@ class Model:
 
     def _variables(self) -> tuple[dict[str, str], dict[str, Path]]:
         digests, paths = {}, {}
-        for index, function in enumerate(self._functions):
+        for place, function in self._functions:
             own, plain = {}, function
             if isinstance(function, Snapshot):
                 digest = function.code.digest
@@ -63,7 +70,7 @@ class Model:
             own = {name: variable.digest for name, variable in found.variables.items()} | own
             if not found.is_whole:  # only an unchanged script is sure to make that object again
                 own |= {f"the text of {n}": _source(each) for n, each in found.modules.items()}
-            digests |= {"among the inputs, " * bool(index) + name: own[name] for name in own}
+            digests |= {place + name: own[name] for name in own}
             files = (module.get("__file__") for module in found.modules.values())
             for folder in [*sorted({Path(file).parent for file in files if file}), Path()]:
                 paths |= self._existing({f"the file {t}": folder / t for t in sorted(found.texts)})

@@ -57,6 +57,8 @@ def restored(content: dict[str, Any]) -> Run:
         counts["position"] = jnp.zeros_like(counts["position"])
         if spent and not content["done"]:
             state = eqx.filter_jit(job.method.resumed_state)(job.plan, state, so_far, spent)
+        if pending and pending[1] is not None and pending[1].dtype.kind == "i":
+            pending, log.finished = None, {}  # gradients, which the new state has not asked for
         if pending:
             adds = eqx.filter_jit(job.method.finish)(job.plan, state).num_samples > 0
             pending = pending[0], _weights_if_drawn_from(so_far, *pending) if adds else None

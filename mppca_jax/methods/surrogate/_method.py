@@ -1,8 +1,10 @@
-"""A surrogate that chooses the simulations, and fresh simulations that correct it."""
+"""`Surrogate`: its sizes, and its steps, which serve the samples that `_stages.py` chooses."""
 
 import dataclasses
 import functools
+import itertools
 import math
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -11,34 +13,52 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from ... import _checks, _random
-from ..._numerics import divide, matmul, sort
+from ..._numerics import divide, matmul, select, sort
 from ...proposals import MPPCA
-from .._protocol import SURROGATE, Batch, Method, Outcome, Plan, Simulate, Step, Think
+from .._protocol import (
+    GRADIENT_PRICE,
+    SURROGATE,
+    Batch,
+    Differentiate,
+    Method,
+    Outcome,
+    Plan,
+    Simulate,
+    Step,
+    Think,
+)
 from .._records import Failures, History, nan_margin, safe_but_for_nans
 from .._sizes import require_budget
-from ._stages import MOST_PACED, Stages, advance, enough_for_a_target
-from ._state import State
+from ._pace import FEW_INPUTS, MOST_FITTED, Pace, enough_for_a_target
+from ._stages import advance
+from ._state import Gradients, State, Surveyed
+from .models import Stages
 
 # Each batch costs a fit of the model. Six are the fewest with every stage.
 _BATCHES, _LEAST_BATCHES = 20, 6
-_LEAST_EVALUATIONS, _MOST_EVALUATIONS, _MOST_INPUTS = 30, 10_000, 500
+_LEAST_EVALUATIONS, MOST_EVALUATIONS, MOST_INPUTS = 30, 10_000, 1000
 # So many directions give the share that a run reaches to about 1%.
 _DIRECTIONS = 500
+# Descents and probes take no more gradients than these.
+_MOST_GRADIENTS = 1000
 
 
 class Surrogate(Method):
-    """For costly simulators: learn a Gaussian process of the cost, and check it by simulation.
+    """For costly simulators: learn a cheap model of the cost, and check it by simulation.
 
-    The last evaluations, up to a third, are drawn at random and correct the surrogate's probability
-    without bias, so the error bar takes in the surrogate's own error. It thinks in NumPy, for some
+    The model is the `coarse` one if `estimate` was given that. Otherwise it is a Gaussian process
+    for up to 10 inputs, and for more a paraboloid at each design point, from gradients or from
+    differences. The last evaluations are drawn at random and correct the model's probability
+    without bias, so the error bar takes in the model's own error. It thinks in NumPy, for some
     seconds a run; under `jit` that is a callback.
 
-    It takes up to 500 inputs, and budgets from 30 to 10,000. With no budget, a run ends at 280
+    It takes up to 1,000 inputs, and budgets from 30 to 10,000. With no budget, a run ends at 280
     evaluations and 60 more for each input.
 
     Attributes:
         num_samples: samples per batch, at most a sixth of the budget. By default about a twentieth
-            of it, and a multiple of a black box's workers.
+            of it, and a multiple of a black box's workers. The way to a design point takes
+            smaller batches, and the checks of a large budget larger ones.
 
     Example:
         ```python
@@ -58,24 +78,38 @@ class Surrogate(Method):
         self, dim: int, max_evaluations: int | None, multiple: int, workers: int
     ) -> tuple[int, int]:
         least = _LEAST_BATCHES * (self.num_samples or 1)
-        budget = max_evaluations or max(2 * enough_for_a_target(dim), least)
-        if dim > _MOST_INPUTS or (max_evaluations or 0) > _MOST_EVALUATIONS:
+        usual = min(2 * enough_for_a_target(dim), MOST_EVALUATIONS)
+        budget = max_evaluations or max(usual, least)
+        if dim > MOST_INPUTS or (max_evaluations or 0) > MOST_EVALUATIONS:
             raise ValueError(
-                f"Surrogate takes up to {_MOST_INPUTS} inputs and {_MOST_EVALUATIONS:,} "
-                f"evaluations; got {dim} and {budget:,}. Use CrossEntropy()."
+                f"Surrogate takes up to {MOST_INPUTS:,} inputs and {MOST_EVALUATIONS:,} "
+                f"evaluations; got {dim:,} and {budget:,}. Use CrossEntropy()."
             )
-        require_budget(self, budget, max(least, _LEAST_EVALUATIONS, 2 * dim), "hundreds")
-        paced = min(max_evaluations or budget // 2, MOST_PACED)
+        require_budget(self, budget, max(least, _LEAST_EVALUATIONS), "hundreds")
+        paced = min(max_evaluations or budget // 2, MOST_FITTED)
         wanted = math.ceil(max(paced // _BATCHES, 2) / workers) * workers
         return self.num_samples or min(wanted, budget // _LEAST_BATCHES), budget
 
     def init(self, plan: Plan) -> State:
         empty = State.empty(plan.max_batches, plan.batch_size, plan.dim, plan.num_margins)
+        if _takes_gradients(plan):
+            rows = min(plan.budget // GRADIENT_PRICE, _MOST_GRADIENTS)
+            empty = empty._replace(gradients=Gradients.empty(rows, plan.dim))
         return jax.tree.map(jnp.asarray, empty)
 
+    def _knowing(self, plan: Plan, state: State, known: tuple[Array, ...]) -> State:
+        return state._replace(surveyed=Surveyed(*known))
+
     def make_steps(self, plan: Plan) -> list[Step]:
-        simulate = Simulate(plan.batch_size, functools.partial(_proposed, plan), _absorbed)
-        return [simulate, _thinking(plan)]
+        pace, steps = Pace(plan), []
+        for larger, size in itertools.pairwise([2**30, *pace.batch_sizes]):
+            fits = functools.partial(_fills, functools.partial(_num_waiting, pace), size, larger)
+            steps.append(Simulate(size, functools.partial(_proposed, pace, size), _absorbed, fits))
+        blocks = sorted({pace.small, 1}, reverse=True) if _takes_gradients(plan) else []
+        for larger, size in itertools.pairwise([2**30, *blocks]):
+            fits = functools.partial(_fills, _num_waiting_gradients, size, larger)
+            steps.append(Differentiate(size, functools.partial(_asked, size), _with_slopes, fits))
+        return [*steps, Think(functools.partial(_thought, pace), _is_stale, on_host=True)]
 
     def done(self, plan: Plan, state: State) -> Array:
         return state.done
@@ -110,44 +144,88 @@ class Surrogate(Method):
         )
 
 
-def _thinking(plan: Plan) -> Think:
-    return Think(functools.partial(_thought, plan), lambda state: state.stale, on_host=True)
+def _takes_gradients(plan: Plan) -> bool:
+    return plan.gradients and plan.dim > FEW_INPUTS
 
 
-def _stages(plan: Plan) -> Stages:
-    return Stages(plan.dim, plan.batch_size, plan.budget, plan.target_cov)
+def _is_stale(state: State) -> Array:
+    return state.stale
 
 
-def _waiting(state: State, size: int) -> list[Array]:
-    x, _, log_weights, count, _ = state.samples
-    return [jax.lax.dynamic_slice_in_dim(table, count, size) for table in (x, log_weights)]
+def _fills(waiting: Callable[[State], Array], size: int, larger: int, state: State) -> Array:
+    return (waiting(state) >= size) & (waiting(state) < larger) & ~state.stale
 
 
-def _proposed(plan: Plan, state: State, key: PRNGKeyArray) -> tuple[Array, Array]:
-    """The chosen samples; at the start, random directions at radii out to sqrt(dim + 30)."""
-    size, dim, count = plan.batch_size, plan.dim, state.samples.count
-    reach = (count + jnp.arange(size) + 1).astype(float) / _stages(plan).num_first
+def _num_first(pace: Pace) -> int:
+    return pace.small if pace.is_guided else Stages(pace.plan).num_first
+
+
+def _num_waiting(pace: Pace, state: State) -> Array:
+    """The first samples are drawn in the step itself, since no thought may precede them."""
+    return jnp.maximum(state.samples.chosen, _num_first(pace)) - state.samples.count
+
+
+def _num_waiting_gradients(state: State) -> Array:
+    assert state.gradients is not None
+    return state.gradients.chosen - state.gradients.count
+
+
+def _proposed(pace: Pace, size: int, state: State, key: PRNGKeyArray) -> tuple[Array, Array]:
+    """The chosen samples; at the start, random directions at radii out to sqrt(dim + 30).
+
+    A guided run only descends from one of those, so they keep to half of that.
+    """
+    dim, samples = pace.plan.dim, state.samples
+    reach = (samples.count + jnp.arange(size) + 1).astype(float) / _num_first(pace)
     noise, radii = _random.normal(key, (size, dim)), jnp.sqrt(reach * (dim + 30))
+    radii /= 1 + pace.is_guided
     x = noise * (radii / jnp.linalg.norm(noise, axis=1))[:, None]
-    log_weights = jax.scipy.special.log_ndtr(-radii)
-    waiting, chosen = _waiting(state, size), state.samples.chosen > count
-    return jnp.where(chosen, waiting[0], x), jnp.where(chosen, waiting[1], log_weights)
+    first = x, jax.scipy.special.log_ndtr(-radii)
+    waiting = _rows((samples.x, samples.log_weights), samples.count, size)
+    return select(samples.chosen > samples.count, waiting, first)
+
+
+def _rows(tables: tuple[Array, Array], start: Array, size: int) -> tuple[Array, Array]:
+    first, second = (jax.lax.dynamic_slice_in_dim(table, start, size) for table in tables)
+    return first, second
+
+
+def _written(table: Array, rows: Array, start: Array) -> Array:
+    return jax.lax.dynamic_update_slice_in_dim(table, rows.astype(table.dtype), start, 0)
 
 
 def _absorbed(state: State, batch: Batch, key: PRNGKeyArray) -> State:
-    samples = state.samples
-    tables = (
-        jax.lax.dynamic_update_slice_in_dim(table, rows.astype(table.dtype), samples.count, 0)
-        for table, rows in zip(samples, (batch.x, batch.margins, batch.log_weights), strict=False)
-    )
+    """A model waits for all that it asked for. Checks are judged as they come in."""
+    samples, new = state.samples, (batch.x, batch.margins, batch.log_weights)
+    tables = (_written(*pair, samples.count) for pair in zip(samples, new, strict=False))
     samples = type(samples)(*tables, count=samples.count + len(batch.x), chosen=samples.chosen)
-    return state._replace(samples=samples, stale=jnp.bool_(True))
+    stale = (samples.count >= samples.chosen) | (state.forecast.first > 0)
+    return state._replace(samples=samples, stale=stale)
 
 
-def _thought(plan: Plan, state: State, seed: np.ndarray) -> State:
-    if not state.stale:  # under `vmap`, a callback runs out of turn too
-        return state
-    given = state.samples.margins
+def _asked(size: int, state: State, key: PRNGKeyArray) -> tuple[Array, Array]:
+    assert state.gradients is not None
+    return _rows(state.gradients[:2], state.gradients.count, size)
+
+
+def _with_slopes(state: State, slopes: Array, key: PRNGKeyArray) -> State:
+    table = state.gradients
+    assert table is not None
+    table = table._replace(
+        slopes=_written(table.slopes, slopes, table.count), count=table.count + len(slopes)
+    )
+    return state._replace(gradients=table, stale=table.count >= table.chosen)
+
+
+def _thought(pace: Pace, state: State, seed: np.ndarray) -> State:
+    # Under `vmap`, a callback runs out of turn too.
+    if not state.stale or state.samples.count < _num_first(pace):
+        return state._replace(stale=False)
+    given, large = (
+        state.samples.margins,
+        {"population": state.population, "surveyed": state.surveyed},
+    )
+    state = state._replace(**dict.fromkeys(large))
     state = jax.tree.map(lambda a: np.array(a, float if a.dtype.kind == "f" else None), state)
     margins = state.samples.margins
     margins[np.abs(margins) >= -nan_margin(given) / 2] *= np.inf
@@ -155,7 +233,7 @@ def _thought(plan: Plan, state: State, seed: np.ndarray) -> State:
     from threadpoolctl import threadpool_limits
 
     with threadpool_limits(1, "blas"):
-        state = advance(_stages(plan), state, np.random.default_rng(seed))
+        state = advance(pace, state._replace(**large), np.random.default_rng(seed))
     return state._replace(samples=state.samples._replace(margins=given))
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from ...diagnostics import Status
 from ...gaussian_process import NUM_COMPONENTS, Mixture
+from .._protocol import GRADIENT_PRICE
 from .._records import Predicted
 
 NUM_KEPT = 8192
@@ -26,13 +27,46 @@ class Samples(NamedTuple):
     chosen: Any
 
 
+class Gradients(NamedTuple):
+    """Of one margin at each row. Rows up to `count` are in, and those up to `chosen` wait."""
+
+    x: Any
+    margin: Any
+    slopes: Any
+    count: Any
+    chosen: Any
+
+    @classmethod
+    def empty(cls, rows: int, dim: int) -> "Gradients":
+        table, zero = np.zeros((rows, dim)), np.zeros((), int)
+        return cls(table, np.zeros(rows, int), table, zero, zero)
+
+
+class Surveyed(NamedTuple):
+    """What is known of a coarse model.
+
+    Attributes:
+        log_weights: log(prior / density); -inf for the wide samples, which are only for a search.
+        costs: each sample's least margin.
+        centres: the means of the Gaussians that its own estimate learnt, with their `shares`.
+    """
+
+    x: Any
+    log_weights: Any
+    costs: Any
+    centres: Any
+    shares: Any
+    num_evaluations: Any
+
+
 class Forecast(NamedTuple):
     """What the model said before any check. Columns are any margin, and then each.
 
     Attributes:
         first: the row of the first check, or 0 while the model still learns.
         errors: the standard errors of `probabilities` that come from the candidates' sampling.
-        fails: for each check, whether it is to fail; `scores` tell how surely.
+        fails: for each check, whether it is to fail.
+        scores: how surely, if the model is a Gaussian process; else 0.
         spread: the standard deviation of one check's correction, as far as it can be foreseen.
         hidden: the probability that may lie in hidden modes.
     """
@@ -71,6 +105,19 @@ class State(NamedTuple):
     verdict: Verdict
     stale: Any
     done: Any
+    gradients: Gradients | None = None
+    surveyed: Surveyed | None = None
+
+    @property
+    def spent(self) -> Any:
+        gradients = 0 if self.gradients is None else self.gradients.count
+        return self.samples.count + GRADIENT_PRICE * gradients
+
+    def with_waiting(self, x: np.ndarray, log_weights: np.ndarray) -> "State":
+        samples = self.samples
+        rows = slice(samples.count, samples.count + len(x))
+        samples.x[rows], samples.log_weights[rows] = x, log_weights
+        return self._replace(samples=samples._replace(chosen=rows.stop))
 
     @classmethod
     def empty(cls, batches: int, size: int, dim: int, num_margins: int) -> "State":

@@ -1,10 +1,10 @@
-"""Which samples to simulate: to find hidden modes, to learn, and to check."""
+"""Which samples a Gaussian process has simulated: to find hidden modes, and to learn."""
 
 import numpy as np
 import scipy
 from jaxtyping import Float, Int
 
-from ...gaussian_process import CAUTION, Candidates, Model
+from ....gaussian_process import CAUTION, Candidates, Model
 
 _FARTHEST = 7.5  # the reliability index of 3e-14
 _SHORTLIST, _POOL = 400, 1024
@@ -35,20 +35,13 @@ def searching(
     return np.reshape(chosen, (size, dim))
 
 
-def _nearer(candidates: Candidates) -> Float[np.ndarray, " n"]:
-    """For each candidate, the probability of those whose sign is less sure than its own."""
-    order, nearer = np.argsort(np.abs(candidates.prediction.score)), np.empty(len(candidates.x))
-    nearer[order] = np.cumsum(candidates.masses[order])
-    return nearer
-
-
 def enriching(
     model: Model, candidates: Candidates, rng: np.random.Generator, size: int
 ) -> Int[np.ndarray, " size"]:
     """The candidates that would remove most misjudged probability, each given those before it."""
     scores, masses = np.abs(candidates.prediction.score), candidates.masses
     # A model that is sure everywhere is asked where it would first be wrong.
-    band = _nearer(candidates) <= 0.1 * candidates.probability
+    band = candidates.less_sure() <= 0.1 * candidates.probability
     widening = max(CAUTION, np.max(scores, where=band, initial=0))
     stakes = np.log(masses) + scipy.special.log_ndtr(-scores / widening)
     rows = np.argsort(-stakes - rng.gumbel(size=len(stakes)))[: max(_SHORTLIST, 2 * size)]
@@ -68,23 +61,3 @@ def enriching(
         chosen.append(best := int(np.argmax(gains)))
         covariance = covariance - np.outer(covariance[best], covariance[best]) / variances[best]
     return rows[chosen]
-
-
-def chances(candidates: Candidates) -> Float[np.ndarray, " n"]:
-    """With which to draw each candidate as a check.
-
-    Some follow the model's chance of error, which is best if that is right. Some take it only as an
-    order, with as many checks for each doubling of the probability nearer to the boundary. Some
-    are typical failures, and the rest can land anywhere.
-    """
-    masses, probability = candidates.masses, candidates.probability + 1e-300
-    nearer = _nearer(candidates)
-    parts = (
-        (0.4, masses * np.sqrt(candidates.error_chances(CAUTION))),
-        (0.3, masses / (nearer + 0.03 * probability) / (1 + nearer / (10 * probability))),
-        (0.15, masses * (candidates.prediction.score <= 0)),
-        (0.15, np.ones(len(masses))),
-    )
-    return np.sum(
-        [share * (part + 1e-300) / np.sum(part + 1e-300) for share, part in parts], axis=0
-    )

@@ -10,7 +10,7 @@ import numpy as np
 import scipy
 from jaxtyping import Float
 
-from ...gaussian_process import Candidates, Model
+from ....gaussian_process import Candidates, Model
 
 # A failure lies in some mode, or in a main one, if it is beyond these shares of so many tangents.
 _ANY, _MAIN, _TANGENTS = 0.02, 0.2, 128

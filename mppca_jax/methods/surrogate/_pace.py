@@ -1,0 +1,62 @@
+"""The sizes of a surrogate's run, and when it leaves the rest to sampling."""
+
+import dataclasses
+import math
+
+from .._protocol import GRADIENT_PRICE, Plan
+
+# A Gaussian process of the values is the best model of so few inputs.
+FEW_INPUTS = 10
+# Sampling is seldom `ok` with fewer evaluations.
+ENOUGH_TO_SAMPLE = 1200
+# A Gaussian process takes the cube of its samples in time, so it is fitted to no more than these.
+MOST_FITTED = 1000
+# A large budget's checks come in batches of this many usual ones.
+_BULK = 8
+
+
+def enough_for_a_target(dim: int) -> int:
+    """The evaluations by which a Gaussian process is paced, if it comes to be sure."""
+    return 140 + 30 * dim
+
+
+@dataclasses.dataclass(frozen=True)
+class Pace:
+    plan: Plan
+
+    @property
+    def is_guided(self) -> bool:
+        """Whether the run begins with a coarse model or with paraboloids."""
+        return self.plan.coarse or self.plan.dim > FEW_INPUTS
+
+    @property
+    def small(self) -> int:
+        """The size of a block of gradients, and of a guided run's first batch."""
+        return max(self.plan.batch_size // 4, 1)
+
+    @property
+    def batch_sizes(self) -> list[int]:
+        """Largest first. Samples that wait are simulated in the largest batches that they fill."""
+        size, plan = self.plan.batch_size, self.plan
+        bulk = [_BULK * size] * (plan.target_cov is None and plan.budget > 2 * MOST_FITTED)
+        return sorted({*bulk, size, *[self.small, 1] * self.is_guided}, reverse=True)
+
+    @property
+    def gradient_price(self) -> int:
+        """Without gradients, differences take their place."""
+        return GRADIENT_PRICE if self.plan.gradients else self.plan.dim
+
+    @property
+    def evaluations(self) -> int:
+        """What a guided model takes its shares of: the budget, or about what a target needs."""
+        if (target := self.plan.target_cov) is None:
+            return self.plan.budget
+        wanted = 200 if self.plan.coarse else 200 + 4 * self.gradient_price
+        return min(round(wanted * max(0.1 / target, 1)), self.plan.budget)
+
+    def rows(self, share: float) -> int:
+        """This share of those evaluations, in whole small batches."""
+        return math.ceil(share * self.evaluations / self.small) * self.small
+
+    def could_sample(self, spent: int) -> bool:
+        return self.plan.sampling_budget - spent >= ENOUGH_TO_SAMPLE

@@ -1,0 +1,37 @@
+"""What every cheap model hands to the checks."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ....gaussian_process import Candidates, Mixture
+from .._laboratory import Laboratory
+
+
+class Frozen(NamedTuple):
+    """A model that has learnt all that it will.
+
+    Attributes:
+        candidates: weighted samples with its predictions, which give its probability.
+        proposal: Gaussians at its modes.
+        hidden: the probability that may lie in modes that were met and not learnt.
+        jumps: for each margin, how far it jumps at 0, from 0 to 1.
+        far: for a Gaussian process, which claims to know the cost everywhere, samples that test
+            that claim before the checks, and their scores.
+    """
+
+    candidates: Candidates
+    proposal: Mixture
+    hidden: float
+    jumps: Float[np.ndarray, " margins"] | float = 0.0
+    far: tuple[np.ndarray, np.ndarray] | None = None
+
+
+class GivenUpError(Exception):
+    """The cost fits no cheap model, and enough evaluations are left to sample."""
+
+
+# It asks the laboratory for what it needs. It gives None if the next model should try instead.
+CheapModel = Callable[[Laboratory], Frozen | None]
