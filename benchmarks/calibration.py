@@ -19,7 +19,7 @@ from scipy.stats import norm
 import mppca_jax as mj
 
 from .common import environment, save
-from .random_problems import Problem, problem
+from .random_problems import Problem, coarse_model, problem
 
 # The seeds below this were used while the rules were set.
 FIRST_SEED = 10_000_000
@@ -35,6 +35,9 @@ class Row(NamedTuple):
 
 ROWS = {
     "box300": Row("black box", 12, 300),
+    "jax400": Row("JAX", 100, 400),
+    "two_models": Row("black box, with a coarse model", 12, 300),
+    "two_models100": Row("black box, with a coarse model", 100, 300),
     "box2000": Row("black box", 12, 2000),
     "box5000": Row("black box", 12, 5000),
     "jax5000": Row("JAX", 12, 5000),
@@ -86,9 +89,11 @@ def run(row, seed, method=None):
         options["warm_start"] = mj.estimate(
             earlier, row.dim, **options | {"key": jax.random.key(~seed)}
         ).proposal
+    if row.way.endswith("coarse model"):
+        options["coarse"] = box(coarse_model(made, seed))
     if row.way.endswith("`Inputs`"):
         return mj.estimate(box(made.cost), as_an_array(row.dim), **options), made, truth
-    if row.way in ("black box", "warm start"):
+    if row.way.startswith(("black box", "warm start")):
         return mj.estimate(box(made.cost), row.dim, **options), made, truth
     estimate = under_jit if row.way == "under jit" else mj.estimate
     return estimate(InJax(jax.tree.map(jnp.asarray, made)), row.dim, **options), made, truth

@@ -252,3 +252,13 @@ def problem(family, seed, dim, least_events=1):
     rows += [(0, 0, 1.0, 2.0, 0.0)] * (most - count)
     columns = (np.array(column) for column in zip(*rows, strict=True))
     return Problem(axes, *columns), float(-np.expm1(np.log1p(-chances).sum()))
+
+
+def coarse_model(made, seed):
+    """A batched cost that is shifted and blurred, and one time in three lacks one of the events."""
+    rng, dim = np.random.default_rng([seed, 1]), len(made.axes)
+    blur, shift = rng.uniform(0.02, 0.2), rng.uniform(0, 0.4) * rng.normal(size=dim)
+    mixing = np.sqrt(1 - blur**2) * np.eye(dim) + blur / dim**0.5 * rng.normal(size=(dim, dim))
+    if rng.random() < 1 / 3 and np.count_nonzero(made.scales) > 1:
+        made = made.without_the_first_event()
+    return lambda x: made.cost(x @ mixing + shift)

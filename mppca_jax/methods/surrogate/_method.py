@@ -29,7 +29,7 @@ from .._protocol import (
 )
 from .._records import Failures, History, nan_margin, safe_but_for_nans
 from .._sizes import require_budget
-from ._pace import FEW_INPUTS, MOST_FITTED, Pace, enough_for_a_target
+from ._pace import MOST_FITTED, Pace, enough_for_a_target
 from ._stages import advance
 from ._state import Gradients, State, Surveyed
 from .models import Stages
@@ -145,7 +145,7 @@ class Surrogate(Method):
 
 
 def _takes_gradients(plan: Plan) -> bool:
-    return plan.gradients and plan.dim > FEW_INPUTS
+    return plan.gradients and Pace(plan).is_guided
 
 
 def _is_stale(state: State) -> Array:

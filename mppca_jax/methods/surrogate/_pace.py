@@ -5,10 +5,13 @@ import math
 
 from .._protocol import GRADIENT_PRICE, Plan
 
-# A Gaussian process of the values is the best model of so few inputs.
-FEW_INPUTS = 10
+# A Gaussian process of the values is the best model of so few inputs. Up to the second number it
+# beats differences, but is too slow to try where sampling could do the job.
+FEW_INPUTS, _SOME_INPUTS = 10, 20
 # Sampling is seldom `ok` with fewer evaluations.
 ENOUGH_TO_SAMPLE = 1200
+# With so many, and few inputs, it learns several modes better than a cheap model does.
+_AMPLE = 2000
 # A Gaussian process takes the cube of its samples in time, so it is fitted to no more than these.
 MOST_FITTED = 1000
 # A large budget's checks come in batches of this many usual ones.
@@ -27,7 +30,18 @@ class Pace:
     @property
     def is_guided(self) -> bool:
         """Whether the run begins with a coarse model or with paraboloids."""
-        return self.plan.coarse or self.plan.dim > FEW_INPUTS
+        plan = self.plan
+        most = FEW_INPUTS if plan.gradients or plan.sampling_budget >= _AMPLE else _SOME_INPUTS
+        return plan.coarse or plan.dim > most
+
+    @property
+    def samples_well(self) -> bool:
+        """Whether sampling should take over at the first sign of a second mode.
+
+        A run with a target follows it instead, since sampling would spend thousands.
+        """
+        plan = self.plan
+        return plan.sampling_budget >= _AMPLE and plan.dim <= _SOME_INPUTS and not plan.target_cov
 
     @property
     def small(self) -> int:
@@ -56,7 +70,10 @@ class Pace:
 
     def rows(self, share: float) -> int:
         """This share of those evaluations, in whole small batches."""
-        return math.ceil(share * self.evaluations / self.small) * self.small
+        return self.in_batches(share * self.evaluations)
+
+    def in_batches(self, size: float) -> int:
+        return math.ceil(size / self.small) * self.small
 
     def could_sample(self, spent: int) -> bool:
         return self.plan.sampling_budget - spent >= ENOUGH_TO_SAMPLE

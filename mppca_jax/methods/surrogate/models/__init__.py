@@ -3,31 +3,19 @@
 import contextlib
 
 from .._laboratory import Laboratory, OtherQuestionError
-from . import _coarse, _paraboloids, _process
-from ._frozen import CheapModel, Frozen, GivenUpError
-from ._guided import SCALES, TAIL, stratified
+from . import _guided, _process
+from ._corrected import SCALES, TAIL
+from ._frozen import Frozen, GivenUpError
+from ._guessed import stratified
 from ._process import SURE, Stages, hidden_after_checks
-
-_GUIDED: tuple[CheapModel, ...] = (_coarse.learnt, _paraboloids.learnt)
 
 
 def learnt(lab: Laboratory) -> Frozen:
-    """The first model that suits the run and is not refuted. The Gaussian process takes any."""
+    """A guided model if one suits the run; else the Gaussian process, which takes any samples."""
     with contextlib.suppress(OtherQuestionError):
-        for model in _GUIDED:
-            if frozen := model(lab):
-                return frozen
+        if frozen := _guided.learnt(lab):
+            return frozen
     return _process.learnt(lab)
 
 
-__all__ = [
-    "SCALES",
-    "SURE",
-    "TAIL",
-    "Frozen",
-    "GivenUpError",
-    "Stages",
-    "hidden_after_checks",
-    "learnt",
-    "stratified",
-]
+__all__ = ["SCALES", "SURE", "TAIL", "Frozen", "GivenUpError", "Stages", "hidden_after_checks", "learnt", "stratified"]

@@ -15,8 +15,8 @@ _ON_BOUNDARY, _IN_LINE, _INSIDE, _FARTHEST = 0.15, 0.25, 0.05, 10.0
 _MOST_STEPS, _LANDING_STEPS = 12, 3
 # A step out of failure that turns the normal by more has reached another mode's slope.
 _SAME_SLOPE = 0.5
-# A probe is a standard deviation long. Curvatures below the second number change no probability.
-_PROBE, _FLAT = 1.0, 0.004
+# The length of a probe, and the curvature below which no probability changes.
+_PROBE, _FLAT = 0.4, 0.004
 
 
 class Tangent(NamedTuple):
@@ -34,11 +34,16 @@ class Tangent(NamedTuple):
 
 
 class Follower:
-    """Minimises |x| on one margin's boundary, by sequential quadratic programming with BFGS."""
+    """Minimises |x| on one margin's boundary, by sequential quadratic programming with BFGS.
+
+    Attributes:
+        best: of the planes met near the boundary, the one whose point is nearest to the origin.
+    """
 
     def __init__(self, lab: Laboratory, margin: int, limit: float) -> None:
         """No gradient but the first is taken beyond `limit` evaluations."""
         self._lab, self._margin, self._limit = lab, margin, limit
+        self.best: Tangent | None = None
 
     def _value(self, x: np.ndarray) -> float:
         (margins,) = self._lab.simulate(x[None])
@@ -49,14 +54,14 @@ class Follower:
     def _affords(self) -> bool:
         return self._lab.spent + self._lab.pace.gradient_price + _LANDING_STEPS <= self._limit
 
-    def follow(self, x: np.ndarray, known: list[Tangent], far: float) -> Tangent | bool:
+    def follow(self, x: np.ndarray, known: list[np.ndarray], far: float) -> Tangent | bool:
         """A new design point; True if the way leads to a `known` one or stays beyond `far`.
 
         False if it is lost, as at a step or a corner.
         """
         value, inverse, normals = self._value(x), np.eye(len(x)), []
-        last, found = None, False
-        for _ in range(_MOST_STEPS):
+        last = None
+        for _ in range(_MOST_STEPS // (1 + (self._lab.pace.samples_well and not known))):
             (slope,) = self._lab.slopes(x[None], np.array([self._margin]))
             length = float(np.linalg.norm(slope))
             strayed = last is not None and last[1] <= 0 < value
@@ -75,6 +80,8 @@ class Follower:
                 inverse = _updated(inverse, moved, moved + last[3] * (slope - last[2]))
             aside = np.linalg.norm(x - (x @ normal) * normal)
             found = Tangent(x, normal, offset, self._margin, np.array(normals[:-1]))
+            if abs(value) < length and (not self.best or np.linalg.norm(x) < np.linalg.norm(self.best.point)):
+                self.best = found
             if abs(value) < _ON_BOUNDARY * length and aside < _IN_LINE:
                 return _is_known(x, known) or found
             aim = value + _INSIDE * length
@@ -106,9 +113,9 @@ class Follower:
         return x, value, value / slope
 
 
-def _is_known(x: np.ndarray, known: list[Tangent]) -> bool:
+def _is_known(x: np.ndarray, known: list[np.ndarray]) -> bool:
     """Whether it is within about a standard deviation of one of these design points."""
-    return any(np.linalg.norm(x - mode.offset * mode.normal) < 1 for mode in known)
+    return any(np.linalg.norm(x - point) < 1 for point in known)
 
 
 def _updated(inverse: np.ndarray, moved: np.ndarray, change: np.ndarray) -> np.ndarray:

@@ -1,13 +1,11 @@
 """What every cheap model hands to the checks."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from ....gaussian_process import Candidates, Mixture
-from .._laboratory import Laboratory
 
 
 class Frozen(NamedTuple):
@@ -31,7 +29,3 @@ class Frozen(NamedTuple):
 
 class GivenUpError(Exception):
     """The cost fits no cheap model, and enough evaluations are left to sample."""
-
-
-# It asks the laboratory for what it needs. It gives None if the next model should try instead.
-CheapModel = Callable[[Laboratory], Frozen | None]

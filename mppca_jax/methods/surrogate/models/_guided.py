@@ -1,156 +1,83 @@
-"""What the coarse model and the paraboloids share.
-
-Each is a guide: it knows some modes, and guesses how far any sample is from the nearest. True
-simulations near the boundary correct that guess, and others far out look for what it lacks.
-"""
-
-from typing import NamedTuple, Protocol
+"""A guided model, from top to bottom: find a mode, search for others, probe, and fit the links."""
 
 import numpy as np
-import scipy
-from jaxtyping import Bool, Float, Int
 
 from ....gaussian_process import Candidates, Mixture, Prediction
 from .._laboratory import Laboratory
-from ._frozen import Frozen
-from ._link import Link, fitted
+from .._pace import FEW_INPUTS
+from ._coarse import Coarse
+from ._corrected import Corrected
+from ._design_points import DesignPoints
+from ._frozen import Frozen, GivenUpError
+from ._guide import Guide
 
-# Samples are chosen from so many times as many. Those that give the probability are so many times
-# the evaluations, within these bounds and this many numbers.
-_SUPPLY, _PER_EVALUATION, _CANDIDATES, _MOST_NUMBERS = 12, 48, (2**14, 2**16), 2**24
-# A search's samples have these deviations, as shares of the index of a tenth of the probability,
-# which is taken within these bounds. A half-space of that index holds 2 to 7% of them. Wider ones
-# would mostly meet the far ends of known modes, where no guide is right.
-SCALES, TAIL = (0.48, 0.68), (1e-13, 0.01)
-# A search keeps this share of a mode's distance from it. A margin that is still within this many
-# standard deviations of 0 is a surprise.
-_CLEARANCE, _NEAR = 0.6, 0.5
-_PRIOR_SHARE = 0.05
-
-
-class Guessed(NamedTuple):
-    """Samples, each with its nearest mode and its distance from that one's boundary."""
-
-    x: Float[np.ndarray, "n dim"]
-    masses: Float[np.ndarray, " n"]
-    mode: Int[np.ndarray, " n"]
-    distance: Float[np.ndarray, " n"]
-
-    def take(self, rows: np.ndarray) -> "Guessed":
-        return Guessed(*(table[rows] for table in self))
+# The shares of the evaluations that search, and that fit the links.
+_SEARCH, _LINKS = 0.16, 0.14
+_FIRST_SEARCH, _FIRST_LINKS = 40, 20
+# A mode that is missed costs more than a wider error bar. So the checks keep what they need for
+# this standard error, and at least so many. Of the rest, up to so many search again.
+_GOOD_ENOUGH, _LEAST_CHECKS, _MOST_LATE = 0.025, 60, 400
+# If the first samples show no slope, others are drawn with this deviation.
+_WIDE = 3.0
 
 
-class Guide(Protocol):
-    @property
-    def centres(self) -> Float[np.ndarray, "modes dim"]:
-        """Each mode's most likely failure."""
-        ...
+def learnt(lab: Laboratory) -> Frozen | None:
+    pace, coarse = lab.pace, lab.state.surveyed and Coarse.of(lab.state.surveyed)
+    if not coarse and (pace.plan.dim <= FEW_INPUTS or not pace.is_guided):
+        return None
+    points = DesignPoints(lab, coarse.centres if coarse else lab.x[:0])
+    if not coarse:
+        points.descend(lab.x, lab.margins)
+    if not coarse and not points.tangents:
+        if pace.samples_well:
+            raise GivenUpError
+        x = _WIDE * lab.rng.standard_normal((min(pace.rows(_SEARCH / 2), lab.left // 3), pace.plan.dim))
+        points.descend(x, lab.simulate(x))
+        if not points.tangents:
+            return _without_a_model(lab)
 
-    def axes(self, mode: int) -> Float[np.ndarray, "dim axes"]:
-        """The directions in which its boundary bends most."""
-        ...
+    if points.has_lost_one and pace.could_sample(lab.spent):
+        raise GivenUpError
+    model = Corrected(lab, Guide(coarse, points.planes))
 
-    def draw(self, shifts: np.ndarray, rng: np.random.Generator, size: int) -> Guessed:
-        """About so many weighted samples, which cover the boundaries if those are so shifted."""
-        ...
-
-    def far(self, scales: np.ndarray, wanted: np.ndarray, rng: np.random.Generator) -> Guessed:
-        """Samples of about these deviations, if possible as far from each mode as is wanted."""
-        ...
-
-
-class Corrected:
-    """A guide, the simulations near its boundary, and the link that they give for each mode."""
-
-    def __init__(self, lab: Laboratory, guide: Guide) -> None:
-        self._lab, none = lab, np.zeros(0, int)
-        self.margins = lab.margins[none]
-        self.use(guide, Guessed(lab.x[none], 1.0 * none, none, 1.0 * none))
-
-    def use(self, guide: Guide, seen: Guessed) -> None:
-        """`seen` are the samples of `margins`, as this guide sees them."""
-        self.guide, self.seen = guide, seen
-        self.links: list[Link] = []
-        for mode in range(len(guide.centres)):
-            own = seen.mode == mode
-            given = seen.x[own], seen.distance[own], self.margins[own], guide.axes(mode)
-            self.links.append(fitted(*given))
-
-    def _each(self, name: str) -> Float[np.ndarray, " modes"]:
-        return np.array([getattr(link, name) for link in self.links])
-
-    @property
-    def indices(self) -> Float[np.ndarray, " modes"]:
-        """The reliability index of each mode, roughly."""
-        return np.linalg.norm(self.guide.centres, axis=1) - self._each("shift")
-
-    def learn(self, size: int) -> None:
-        """Simulate samples on both sides of the boundaries, as far out as those are in doubt."""
-        rng, shifts, indices = self._lab.rng, self._each("shift"), self.indices
-        if not (size := min(size, self._lab.left // 3)):
+    def search(size: int) -> None:
+        size = min(size, lab.left - (_LEAST_CHECKS if model.has_searched else lab.left // 2))
+        if points.has_lost_one or size <= 0:
             return
-        drawn = self.guide.draw(shifts, rng, _SUPPLY * size)
-        distance, index = drawn.distance - shifts[drawn.mode], indices[drawn.mode]
-        widths = np.clip(2 * self._each("scatter"), 0.3, 0.6)[drawn.mode]
-        # The prior's rise toward the origin is divided out, or nearly all would be safe.
-        chances = drawn.masses * np.exp((index - distance) ** 2 / 2 - (distance / widths) ** 2 / 2)
-        totals = np.bincount(drawn.mode, chances, len(indices)) + 1e-300
-        chances *= (np.sqrt(scipy.special.ndtr(-indices)) / totals)[drawn.mode]
-        new = drawn.take(stratified(chances, np.lexsort((distance, drawn.mode)), size, rng))
-        self.margins = np.r_[self.margins, self._lab.simulate(new.x)]
-        self.use(self.guide, Guessed(*map(np.concatenate, zip(self.seen, new, strict=True))))
+        x, margins, surprises = model.search(size)
+        if surprises.any() and pace.samples_well and pace.could_sample(lab.spent) and not coarse:
+            raise GivenUpError
+        points.explain(x, margins, surprises)
+        if not surprises.any():  # a mode that no sample has reached may show as a low margin
+            points.descend(x, margins)
+        if points.has_lost_one and pace.could_sample(lab.spent):
+            raise GivenUpError
 
-    def search(self, size: int) -> tuple[np.ndarray, np.ndarray, Bool[np.ndarray, "n margins"]]:
-        """Samples of a widened prior that the guide calls safe, their margins, and the surprises.
+    # The first rounds are short, so that little is lost if sampling has to take over.
+    model.learn(min(pace.rows(_LINKS / 4), pace.in_batches(_FIRST_LINKS)))
+    first = min(pace.rows(_SEARCH / 2), pace.in_batches(_FIRST_SEARCH))
+    for size in np.diff(np.minimum([0, first, 3 * first, np.inf], pace.rows(_SEARCH))).astype(int):
+        search(size)
+        model.use(Guide(coarse, points.planes))
+    model.use(Guide(coarse, curved := points.curved()))
+    model.learn(pace.rows(_LINKS / 4))
+    model.refine(pace.rows(_LINKS / 2))
 
-        Bends that the guide lacks shift its boundary, and grow with the square of the widening.
-        """
-        rng, indices, size = self._lab.rng, self.indices, min(size, self._lab.left // 3)
-        index = -scipy.special.ndtri(np.clip(scipy.special.ndtr(-indices).sum(), *TAIL) / 10)
-        scales, widest = index * rng.uniform(*SCALES, _SUPPLY * max(size, 1)), index * SCALES[1]
-        wanted = (
-            _CLEARANCE * np.maximum(indices, 2) + np.maximum(self._each("shift"), 0) * widest**2
-        )
-        far = self.guide.far(scales, wanted, rng)
-        lacking = np.maximum(wanted[far.mode] - far.distance, 0)
-        x = far.x[np.lexsort((rng.random(len(lacking)), lacking))[:size]]
-        margins = self._lab.simulate(x)
-        slopes = [np.where(k.margins, k.slope, np.inf) for k in self.links if k.slope]
-        slopes = np.min(slopes, axis=0) if slopes else np.inf
-        return x, margins, margins <= _NEAR * np.where(np.isfinite(slopes), slopes, 0)
-
-    def frozen(self, has_hidden_mode: bool) -> Frozen:
-        lab, shifts = self._lab, self._each("shift")
-        size = np.clip(_PER_EVALUATION * lab.pace.evaluations, *_CANDIDATES)
-        drawn = self.guide.draw(shifts, lab.rng, min(size, _MOST_NUMBERS // lab.x.shape[1]))
-        distance, names = np.empty(len(drawn.x)), np.zeros(len(shifts), int)
-        for mode, link in enumerate(self.links):
-            for rows in np.array_split(np.flatnonzero(drawn.mode == mode), 16):
-                distance[rows] = link.distance(drawn.x[rows], drawn.distance[rows])
-            names[mode] = np.argmax(np.sum(self.margins[self.seen.mode == mode] <= 0, axis=0))
-        column, scatter = names[drawn.mode], self._each("scatter")[drawn.mode]
-        fails = (distance <= 0)[:, None] & (column[:, None] == np.arange(self.margins.shape[1]))
-        # Away from 0 the margin is only extrapolated.
-        bounds = distance[:, None] + np.outer(2 * scatter + np.abs(distance) / 2, [0, -1, 1])
-        slopes = self._each("slope")
-        costs = bounds * np.where(slopes > 0, slopes, slopes.max() or 1)[drawn.mode, None]
-        found = Candidates(
-            drawn.x, drawn.masses, Prediction(distance / scatter, column, fails, costs)
-        )
-        centres = self.guide.centres
-        weights = scipy.special.softmax(scipy.special.log_ndtr(-self.indices))
-        proposal = Mixture(
-            np.r_[(1 - _PRIOR_SHARE) * weights, _PRIOR_SHARE],
-            np.r_[centres, 0 * centres[:1]],
-            np.ones(len(centres) + 1),
-        )
-        return Frozen(found, proposal, found.probability * has_hidden_mode)
+    spare = lab.left - (model.spread / _GOOD_ENOUGH) ** 2
+    if pace.plan.target_cov:  # it leaves nothing spare, so a smaller one searches longer
+        spare = min(spare, _MOST_LATE * _GOOD_ENOUGH / pace.plan.target_cov)
+    search(int(min(spare, _MOST_LATE)) // pace.small * pace.small)
+    if new := points.planes.modes[len(curved.modes) :]:
+        model.use(Guide(coarse, curved._replace(modes=curved.modes + new)))
+        model.learn(pace.rows(_LINKS / 2))
+    return model.frozen(points.has_lost_one or not model.has_searched)
 
 
-def stratified(
-    chances: Float[np.ndarray, " n"], order: np.ndarray, size: int, rng: np.random.Generator
-) -> Int[np.ndarray, " size"]:
-    """Rows drawn by these chances, spread evenly along `order`, and then shuffled."""
-    ends = np.cumsum(chances[order])
-    places = (np.arange(size) + rng.random(size)) / size * ends[-1]
-    return rng.permutation(order[np.minimum(np.searchsorted(ends, places), len(ends) - 1)])
+def _without_a_model(lab: Laboratory) -> Frozen:
+    """The checks are then samples of the prior, of which nothing is foretold."""
+    if lab.pace.could_sample(lab.spent):
+        raise GivenUpError
+    x = lab.rng.standard_normal((8 * lab.left + 8, lab.pace.plan.dim))
+    ones, none = np.ones(len(x)), np.zeros((len(x), lab.margins.shape[1]), bool)
+    unknown = Prediction(1e-9 * ones, np.zeros(len(x), int), none, np.outer(ones, [1, -1, 1]))
+    return Frozen(Candidates(x, ones / len(x), unknown), Mixture(ones[:1], 0 * x[:1], ones[:1]), 0.0)

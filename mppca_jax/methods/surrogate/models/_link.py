@@ -13,10 +13,11 @@ from jaxtyping import Bool, Float
 MOST_AXES = 6
 _CUBED_AXES = 2
 # In standard deviations of the inputs: the scatter before any simulation, and its bounds.
-_UNKNOWN, _SCATTERS = 0.35, (0.005, 1.0)
+_UNKNOWN, _SCATTERS = 0.35, (0.005, 0.5)
 _ROWS_PER_TERM, _MOST_TERMS, _LEAST_ROWS = 4, 48, 6
-# Margins beyond so many times their median size count as no larger.
-_LARGEST = 5
+# Samples further than this from the middle one are left out, and margins beyond so many times their
+# median size count as no larger.
+_WINDOW, _LARGEST = 1.5, 8
 # With more margins than this, only their least is a way to fail.
 FEW_MARGINS = 8
 
@@ -75,7 +76,7 @@ class Link(NamedTuple):
             return guessed
         seen = np.clip(guessed, *self.span)
         table = _factors(x, seen, self.axes)[:, self.terms].prod(axis=2)
-        return table @ self.coefficients + guessed - seen
+        return guessed + np.maximum(table @ self.coefficients - seen, -_WINDOW / 2)
 
 
 def fitted(
@@ -85,6 +86,8 @@ def fitted(
     axes: Float[np.ndarray, "dim axes"],
 ) -> Link:
     failing = np.any(margins <= 0, axis=0)
+    near = np.abs(guessed - (np.median(guessed) if len(x) else 0)) < _WINDOW
+    x, guessed, margins = x[near], guessed[near], margins[near]
     if len(x) < _LEAST_ROWS:
         return Link(margins=failing if failing.any() else None)
     own = failing if failing.any() and len(failing) <= FEW_MARGINS else np.ones_like(failing)
@@ -100,7 +103,7 @@ def fitted(
         return Link(float(shift), _SCATTERS[1], margins=own)
     shift = float(np.clip(-level / slope, *reach))
     if np.all(y > 0) or np.all(y <= 0):
-        return Link(shift, 2 * _UNKNOWN, slope * unit, own)
+        return Link(shift, _SCATTERS[1], slope * unit, own)
 
     axes, guessed = axes[:, :MOST_AXES], guessed - shift
     factors, terms = _factors(x, guessed, axes), _Terms.of(x.shape[1], axes.shape[1])

@@ -29,7 +29,7 @@ _FOLLOWING = 0.4
 SURE = 4
 # Sampling takes over from a model that has searched, and still misjudges this share of the
 # probability after this share of the budget.
-_POOR, _PATIENCE = 0.5, 0.15
+_POOR, _PATIENCE = 0.5, 0.1
 
 
 @dataclasses.dataclass(frozen=True)
