@@ -1,7 +1,7 @@
 """What is each part of the default worth? python -m benchmarks.ablation [PART...]
 
 Each part is edited out of a copy of the package, and the benchmark that it is there for is run
-without it. Run the calibration first, since its results serve as those with every part.
+with it and without it.
 """
 
 import json
@@ -10,12 +10,12 @@ import sys
 import warnings
 
 import jax
-import numpy as np
 
 import mppca_jax as mj
 
 from . import accuracy, calibration
-from .common import RESULTS, edited_checkout, save
+from .common import edited_checkout, save
+from .scores import figures
 
 SEARCH, CHECK = "methods/default/search/_stage.py", "methods/default/_check.py"
 LEARNERS = "methods/default/learning/learners/__init__.py"
@@ -58,27 +58,20 @@ PARTS = {
     ),
 }
 PROBLEMS, SEEDS = 200, 8
+SAMPLING = mj.CrossEntropy()  # with a small budget, the default would try a surrogate first
 
 
 def measured(benchmark):
     if benchmark in calibration.ROWS:
         seeds = range(calibration.FIRST_SEED, calibration.FIRST_SEED + PROBLEMS)
-        return calibration.score(calibration.ROWS[benchmark], seeds)
+        return calibration.score(calibration.ROWS[benchmark], seeds, SAMPLING)
     group, name = benchmark.split("/")
     (case,) = (case for case in accuracy.GROUPS[group]() if case.problem == name)
-    results = [
-        mj.estimate(case.cost, case.inputs, key=jax.random.key(seed), **case.options)
-        for seed in range(SEEDS)
-    ]
-    errors = np.array([float(result.probability) / case.reference - 1 for result in results])
-    sizes = np.array([float(result.std_error) / case.reference for result in results])
-    wrong = np.array([bool(r.ok) for r in results]) & (np.abs(errors) > np.maximum(0.15, 4 * sizes))
-    return {
-        "runs": SEEDS,
-        "rmse": float(np.sqrt(np.mean(errors**2))),
-        "std_error": float(np.median(sizes)),
-        "wrong": int(wrong.sum()),
-    }
+    options = case.options | {"method": SAMPLING}
+    runs = (
+        mj.estimate(case.cost, case.inputs, key=jax.random.key(s), **options) for s in range(SEEDS)
+    )
+    return figures((result, case.reference) for result in runs)
 
 
 def without(benchmark, way):
@@ -88,17 +81,17 @@ def without(benchmark, way):
 
 
 def main(parts):
-    whole = json.loads((RESULTS / "calibration.json").read_text())
+    whole = {}
     for part in parts:
         benchmark, way = PARTS[part]
         whole[benchmark] = whole.get(benchmark) or measured(benchmark)
-        figures = {
+        found = {
             "benchmark": benchmark,
             "with": whole[benchmark],
             "without": without(benchmark, way),
         }
-        print(part, figures, flush=True)
-        save("ablation.json", part, figures)
+        print(part, found, flush=True)
+        save("ablation.json", part, found)
 
 
 if __name__ == "__main__":

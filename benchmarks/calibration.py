@@ -20,6 +20,7 @@ import mppca_jax as mj
 
 from .common import environment, save
 from .random_problems import Problem, coarse_model, problem
+from .scores import is_wrong
 
 # The seeds below this were used while the rules were set.
 FIRST_SEED = 10_000_000
@@ -41,6 +42,7 @@ ROWS = {
     "box2000": Row("black box", 12, 2000),
     "box5000": Row("black box", 12, 5000),
     "jax5000": Row("JAX", 12, 5000),
+    "box5000_50": Row("black box", 50, 5000),
     "box20000": Row("black box", 100, 20_000),
     "jax20000": Row("JAX", 100, 20_000),
     "arrays": Row("black box, through `Inputs`", 100, 20_000),
@@ -100,12 +102,11 @@ def run(row, seed, method=None):
 
 
 def score(row, seeds, method=None, show=False):
-    """A run is wrong if it is off by over 15% and by over four of its standard errors."""
     records = []
     for seed in seeds:
         result, made, truth = run(row, seed, method)
         (low, high), ratio = result.confidence_interval(), float(result.probability) / truth
-        wrong = abs(ratio - 1) > max(0.15, 4 * float(result.std_error) / truth)
+        wrong = is_wrong(result, truth)
         ok, holds = bool(result.ok), bool(low <= truth <= high)
         records.append(
             (ok, ok and holds, ok and wrong, abs(ratio - 1), int(result.num_evaluations))

@@ -39,7 +39,7 @@ def smooth():
     rows += [(name, small[name], 1000 if "damped" in name else 200) for name in small]
     rows += [(f"lognormal_sum_d{d}", lognormal_sum(d), n) for d, n in ((40, 400), (100, 800))]
     return [
-        case(name, as_black_box(cost), dim, p, budget, SEEDS)
+        case(name, as_black_box(cost), dim, p, budget, SEEDS if budget < 1000 else SEEDS // 2)
         for name, (dim, cost, p), budget in sorted(rows, key=lambda row: row[2])
     ]
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import json
 import runpy
 import sys
 import tempfile
@@ -12,7 +13,8 @@ from matplotlib.figure import Figure
 
 from mppca_jax.analysis import failure_modes, plots
 
-from .common import ROOT, save
+from .cheap_models import PLATE_BUDGETS, PLATE_SEEDS
+from .common import RESULTS, ROOT, save
 
 KEY = jax.random.key(1)
 
@@ -66,6 +68,30 @@ def cut_sets(found, ax):
     ax.spines[["top", "right"]].set_visible(False)
 
 
+def error_by_runs(_, ax):
+    """From `python -m benchmarks.cheap_models`."""
+    rows = json.loads((RESULTS / "cheap_models.json").read_text())
+    ways = {
+        "plain": "the fine mesh alone",
+        "gradient": "with its adjoint",
+        "coarse": "with the coarse mesh",
+    }
+    for way, label in ways.items():
+        errors = [100 * rows[f"{way}/plate/{budget}"]["rmse"] for budget in PLATE_BUDGETS]
+        ax.loglog(PLATE_BUDGETS, errors, "o-", label=label)
+    ax.set(
+        title=f"RMSE over {PLATE_SEEDS} seeds",
+        xlabel="fine runs, with an adjoint as 3",
+        ylabel="error (%)",
+    )
+    ax.set_xticks(PLATE_BUDGETS, map(str, PLATE_BUDGETS))
+    ax.set_xticks([], minor=True)
+    ax.set_yticks([1, 2, 5, 10, 20], ["1", "2", "5", "10", "20"])
+    ax.set_yticks([], minor=True)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.legend(frameon=False)
+
+
 def of_result(plot):
     return lambda found, ax: plot(found["result"], ax)
 
@@ -74,6 +100,7 @@ def of_result(plot):
 EXAMPLES = {
     "f16": ("An F-16 in a dive", f16),
     "structure": ("A cantilever beam", of_result(plots.ranking)),
+    "heat_conduction": ("A plate in finite elements", error_by_runs),
     "dike": ("A dike", lambda found, ax: plots.fragility(found["curve"], ax)),
     "power_grid": ("A power grid", cut_sets),
     "diffrax_model": ("A ship in waves", ship),

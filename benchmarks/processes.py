@@ -19,6 +19,7 @@ from mppca_jax.bench.__main__ import CACHE, use_compilation_cache
 
 from . import accuracy, gymnasium_loops, multilevel_splitting, process_suite, random_chains
 from .common import ROOT, save
+from .scores import figures
 from .timing import alternate
 
 BUDGET, SMALL_BUDGET, SEEDS, CHAINS, FIRST_CHAIN = 40_000, 10_000, 20, 100, 200_000
@@ -70,25 +71,6 @@ PROBLEMS = process_suite.PROCESSES | {"swing_up": swing_up, "drawn_at_start": dr
 
 def stated(name):
     return PROBLEMS[name]() if callable(PROBLEMS[name]) else PROBLEMS[name]
-
-
-def figures(runs):
-    """Of pairs of a result and its true probability."""
-    errors = np.array([float(result.probability) / truth - 1 for result, truth in runs])
-    sizes = np.array([float(result.std_error) / truth for result, truth in runs])
-    ok = np.array([bool(result.ok) for result, _ in runs])
-    ends = [(*result.confidence_interval(), truth) for result, truth in runs]
-    return {
-        "runs": len(runs),
-        "rmse": float(np.sqrt(np.mean(errors**2))),
-        "bias": float(errors.mean()),
-        "median_error": float(np.median(np.abs(errors))),
-        "ok": int(ok.sum()),
-        "hold": int(np.sum(ok & [bool(low <= truth <= high) for low, high, truth in ends])),
-        "wrong": int(np.sum(ok & (np.abs(errors) > np.maximum(0.15, 4 * sizes)))),
-        "split": sum(result.route == "splitting" for result, _ in runs),
-        "evaluations": float(np.mean([result.num_evaluations for result, _ in runs])),
-    }
 
 
 def repeated(cost, truth, budget, seeds=SEEDS, **options):

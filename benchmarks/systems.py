@@ -19,6 +19,7 @@ from . import real_systems
 from .calibration import FIRST_SEED
 from .common import environment, save
 from .random_systems import FAMILIES, system
+from .scores import is_wrong
 
 BUDGET = 20_000
 # For each way, the problems of each family.
@@ -45,12 +46,11 @@ def run(way, name, seed):
 
 
 def score(way, name, seeds):
-    """A run is wrong if it is off by over 15% and by over four of its standard errors."""
     records = []
     for seed in seeds:
         result, truth = run(way, name, seed)
         (low, high), error = result.confidence_interval(), float(result.probability) / truth - 1
-        wrong = abs(error) > max(0.15, 4 * float(result.std_error) / truth)
+        wrong = is_wrong(result, truth)
         records.append((bool(result.ok), bool(low <= truth <= high), wrong, error, truth))
     ok, holds, wrong, errors, truths = map(np.array, zip(*records, strict=True))
     return {

@@ -1,5 +1,6 @@
 """The most likely failure point of a mode."""
 
+import contextlib
 from collections.abc import Callable, Mapping
 from types import MappingProxyType
 from typing import Any, NamedTuple
@@ -14,7 +15,15 @@ from jaxtyping import Array
 from .. import _checks
 from .._names import labels
 from ..compilation import bounded_jit
-from ..evaluation import BlackBox, Workers, as_it_is_now, for_inputs, inputs_as_they_are, one_sample
+from ..evaluation import (
+    BlackBox,
+    GradientWorkers,
+    Workers,
+    as_it_is_now,
+    for_inputs,
+    inputs_as_they_are,
+    one_sample,
+)
 from ..inputs import Inputs, as_inputs, exact_values, on_device
 from . import _cutting_planes, _differences
 from ._cutting_planes import Cells, Margin
@@ -61,9 +70,9 @@ def design_point(
 ) -> DesignPoint:
     """Minimise |u| on the mode's failure boundary.
 
-    A JAX cost goes by L-BFGS on an augmented Lagrangian. A black box goes by SLSQP, and each of its
-    gradients is a batch for its executor, of one more simulation than there are inputs. Cutting
-    planes take over at a corner, and with discrete inputs.
+    A JAX cost goes by L-BFGS on an augmented Lagrangian. A black box goes by SLSQP. Unless it has
+    a `gradient`, each one is a batch for its executor, of one more simulation than there are
+    inputs. Cutting planes take over at a corner, and with discrete inputs.
 
     Args:
         cost: that of the estimate.
@@ -91,8 +100,13 @@ def design_point(
         found = _best(margin, cells, starts, lambda: margin.search(starts))
         value = jax.tree.map(np.asarray, margin.inputs(jnp.asarray(found.point, float)))
         return _reported(inputs, found, value, margin.num_evaluations)
-    with Workers(for_inputs(cost, inputs)) as workers:
-        box = _differences.Differenced(workers, inputs, mode.margin, cells)
+    with contextlib.ExitStack() as stack:
+        workers = stack.enter_context(Workers(cost := for_inputs(cost, inputs)))
+        if cost.gradient is None:
+            box = _differences.Differenced(workers, inputs, mode.margin, cells)
+        else:
+            own = stack.enter_context(GradientWorkers(cost, inputs))
+            box = _differences.Told(workers, own, inputs, mode.margin, cells)
         start = _failing(box, starts)
         if step is None:
             box.choose_step(start, starts[0])

@@ -1,10 +1,11 @@
-"""A black box's design point, by finite differences."""
+"""A black box's design point, by its own gradient or by finite differences."""
 
 import numpy as np
 from scipy import optimize
 
-from ..evaluation import Workers, assembled
+from ..evaluation import GradientWorkers, Workers, assembled, of_margin
 from ..inputs import Inputs, exact_values
+from ..methods import GRADIENT_PRICE
 from ._cutting_planes import Cells
 
 _MAX_STEPS = 25
@@ -80,6 +81,33 @@ class Differenced:
             # Wide steps are central, which keeps a bend from turning the gradient.
             self.step, self._central = best[1], True
             self.tolerance = min(max(self.tolerance, 3 * best[1] * best[2]), _COARSEST)
+
+
+class Told(Differenced):
+    """The same, for a black box that gives its gradient."""
+
+    def __init__(
+        self, workers: Workers, own: GradientWorkers, inputs: Inputs, index: int, cells: Cells
+    ) -> None:
+        super().__init__(workers, inputs, index, cells)
+        self._own, self._tangents = own, {}
+
+    @property
+    def num_evaluations(self) -> int:
+        return super().num_evaluations + GRADIENT_PRICE * len(self._tangents)
+
+    def tangent(self, u: np.ndarray) -> tuple[float, np.ndarray]:
+        if u.tobytes() not in self._tangents:
+            ((_, answer, _),) = self._own.evaluate(
+                exact_values(self._inputs, u[None]), np.arange(1)
+            )
+            gradient = of_margin(self._own.split(answer)[1][0], self._index)
+            self._tangents[u.tobytes()] = self._own.reader.pulled_back(u[None], gradient[None])[0]
+        (value,) = self.values(u[None])
+        return value if np.isfinite(value) else np.nan, self._tangents[u.tobytes()]
+
+    def choose_step(self, u: np.ndarray, toward: np.ndarray) -> None:
+        """It takes no differences."""
 
 
 def search(margin: Differenced, start: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:

@@ -83,8 +83,8 @@ _EXPLANATIONS = {
     Status.POOR_SURROGATE: (
         "the surrogate predicts the simulations too poorly for an error bar to hold. The usual "
         "causes are a step, noise, several modes in one margin, or too few samples. Return a "
-        "smooth margin for each way of failing, or raise max_evaluations. From 2,000 on, the "
-        "default samples instead."
+        "smooth margin for each way of failing, give a gradient or a coarse model, or raise "
+        "max_evaluations. With some thousands, the default samples where no surrogate fits."
     ),
     Status.UNSTEERED_NOISE: (
         "some draws are not inputs, so the search could not reach a failure that needs a rare "
@@ -106,7 +106,7 @@ def advice(status: Status, route: str, num_margins: int) -> str:
     """The status in words, with only those further remedies that this run has not used."""
     words = [str(status)]
     if status == Status.MISSED_MODE and route == "surrogate":
-        words.append("From 2,000 on, the default samples instead.")
+        words.append("With some thousands, the default then samples instead.")
     if status == Status.NO_FAILURE_FOUND and route == "splitting":
         words.append("The state, or what observe returns, must show how near a failure is.")
     if status == Status.MISSED_MODE and num_margins == 1:

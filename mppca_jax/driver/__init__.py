@@ -16,7 +16,6 @@ from ._steps import (
     start_within,
     warn_if_unreliable,
 )
-from ._told_gradients import of_margin
 from ._variables import with_plain_limit, with_rounding_checked, with_unsteered_noise
 
 __all__ = [
@@ -31,7 +30,6 @@ __all__ = [
     "checked_limits",
     "finish",
     "make_job",
-    "of_margin",
     "require_memory",
     "run_as_one_program",
     "run_of",

@@ -9,8 +9,8 @@ DEFAULT_TARGET_COV = 0.05
 # A Gaussian process needs so many evaluations for each input. Paraboloids need one gradient, and so
 # many evaluations beside it.
 _PER_INPUT, _BESIDE_A_GRADIENT = 4, 80
-# A cheap model needs a smooth cost. With discrete inputs or a simulator's own draws it is tried only
-# below this budget, where sampling would be as poor.
+# A cheap model needs a smooth cost. With discrete inputs or a simulator's own draws it is tried
+# only below this budget, where sampling would be as poor.
 _SMALL_BUDGET = 2000
 Kind = Literal["black box", "compiled", "traced"]
 

@@ -12,7 +12,6 @@ from .._names import Layout
 from ..evaluation import Unfolded, inputs_as_they_are, inspect
 from ..inputs import Inputs, Parts, on_device, parts_of
 from ..methods import (
-    ENOUGH_TO_SAMPLE,
     MOST_EVALUATIONS,
     CrossEntropy,
     Differentiate,
@@ -20,6 +19,7 @@ from ..methods import (
     Plan,
     Step,
     Surrogate,
+    enough_to_sample,
     steps_of,
 )
 from ..proposals import GMM, MPPCA
@@ -76,7 +76,8 @@ class Job(eqx.Module):
 
     def after_the_surrogate(self, spent: int) -> "Job | None":
         """Sampling, with what a surrogate that the default chose has left; if that is enough."""
-        if not self.by_default or not (self.open_ended or self.limit - spent >= ENOUGH_TO_SAMPLE):
+        is_enough = self.open_ended or self.limit - spent >= enough_to_sample(self.plan.dim)
+        if not (self.by_default and is_enough):
             return None
         job = dataclasses.replace(self.remade(CrossEntropy()), earlier=spent)
         return job.planned(max_batches=(job.limit - spent) // job.plan.batch_size)

@@ -7,7 +7,7 @@ from jaxtyping import PRNGKeyArray
 
 from .. import _checks
 from .._result import Result
-from ..evaluation import host_margins, require_one_each, same_names
+from ..evaluation import host_margins, of_margin, require_one_each, same_names
 from ..inputs import Inputs, as_inputs, exact_values
 from ..methods import Method
 from ..proposals import GMM, MPPCA
@@ -15,7 +15,6 @@ from . import _steps
 from ._call_log import CallLog
 from ._job import make_job
 from ._stepper import Stepper
-from ._told_gradients import of_margin
 
 
 class Run:

@@ -5,16 +5,16 @@ import math
 import numpy as np
 from jaxtyping import Float
 
-from ..evaluation import CostError, GradientReader
+from ..evaluation import CostError, GradientReader, of_margin
 from ..inputs import Inputs
 
 # A gradient is refused if it disagrees with central differences at each of these steps, in standard
 # deviations. The wide one serves a noisy solver, and the narrow one a margin with kinks.
 STEPS = (0.01, 0.2, 0.001)
-_TOLERANCE = 0.1
+_DIRECTIONS, _TOLERANCE = 3, 0.1
 # Of many margins, a few may be at a kink.
 _AGREEING = 0.9
-# A second trial moves each of up to so many named inputs alone, to tell which is at fault.
+# The last trial moves each of up to so many named inputs alone, to tell which is at fault.
 _FEW_NAMES = 8
 _MOST_KEPT = 2**23  # numbers
 
@@ -39,12 +39,13 @@ class ToldGradients:
     def _moves(self, trial: int) -> tuple[np.ndarray, np.ndarray, list[str]]:
         """A typical sample, some directions from it, and any name that each has."""
         variables, rng = self._inputs.variables, np.random.default_rng(trial)
-        centre, *moves = rng.standard_normal((3, self._inputs.dim))
-        if not (trial and 1 < len(variables) <= _FEW_NAMES):
-            return centre, np.array(moves), []
+        drawn = rng.standard_normal((1 + _DIRECTIONS, self._inputs.dim))
+        if not (trial == len(STEPS) - 1 and 1 < len(variables) <= _FEW_NAMES):
+            return drawn[0], drawn[1:], []
         owners = np.repeat(np.arange(len(variables)), [math.prod(own) for _, own in variables])
         alone = owners == np.arange(len(variables))[:, None]
-        return centre, alone * moves[0], [name for name, _ in variables]
+        moves = np.concatenate([alone * move for move in drawn[1:]])
+        return drawn[0], moves, [name for name, _ in variables] * _DIRECTIONS
 
     def trial_samples(self, trial: int) -> Float[np.ndarray, "n dim"]:
         """Only the first one's gradient is needed."""
@@ -67,14 +68,11 @@ class ToldGradients:
             raise CostError("The gradient is missing or not finite at a typical sample.")
         margin = int(np.argmax(excess))
         move = int(np.argmax(np.abs(seen - told)[:, margin]))
+        moved = repr(names[move]) if names else "the sample"
+        which = f"margin {margin}" if len(excess) > 1 else "the margin"
         raise CostError(
-            f"The gradient disagrees with the cost. When {repr(names[move]) if names else 'the sample'} "
-            f"moves a little, {f'margin {margin}' if len(excess) > 1 else 'the margin'} changes at a "
-            f"rate of {seen[move, margin]:.4g}, and the gradient gives {told[move, margin]:.4g}. It "
-            "must be the derivative of the margin itself, by each input in that input's own units."
+            f"The gradient disagrees with the cost. When {moved} moves a little, {which} changes "
+            f"at a rate of {seen[move, margin]:.4g}, and the gradient gives "
+            f"{told[move, margin]:.4g}. It must be the derivative of the margin itself, by each "
+            "input in that input's own units."
         )
-
-
-def of_margin(jacobian: Float[np.ndarray, "margins size"], margin: int) -> np.ndarray:
-    """A call that failed has one row of NaN for all of its margins."""
-    return jacobian[min(margin, len(jacobian) - 1)]

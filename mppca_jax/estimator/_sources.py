@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array
 
-from ..driver import CallLog, Stepper, of_margin
+from ..driver import CallLog, Stepper
 from ..evaluation import (
     Compiled,
     CostError,
@@ -17,6 +17,7 @@ from ..evaluation import (
     MoreMarginsError,
     Workers,
     assembled,
+    of_margin,
     width_of,
 )
 from ..inputs import exact_values, on_device

@@ -5,7 +5,7 @@ from ._compiled import Compiled
 from ._external import Program, external, for_inputs
 from ._fingerprint import GENERATORS, Fingerprint
 from ._gradient_workers import GradientWorkers
-from ._gradients import GradientReader, require_one_each
+from ._gradients import GradientReader, of_margin, require_one_each
 from ._margins import (
     CostError,
     assembled,
@@ -74,6 +74,7 @@ __all__ = [
     "inspect",
     "many_samples",
     "narrowed",
+    "of_margin",
     "one_sample",
     "pool_for",
     "replicated",

@@ -111,3 +111,8 @@ def require_one_each(jacobians: np.ndarray, num_margins: int) -> None:
             f"The cost has {num_margins} margins, and the gradient is of {jacobians.shape[1]}. "
             "Give one for each margin, in their order."
         )
+
+
+def of_margin(jacobian: Float[np.ndarray, "margins size"], margin: int) -> np.ndarray:
+    """A call that failed has one row of NaN for all of its margins."""
+    return jacobian[min(margin, len(jacobian) - 1)]

@@ -68,11 +68,23 @@ def square_root(matrix: np.ndarray, description: str, tolerance: float = 1e-6) -
             "No variables can have all of these correlations; weaken the strongest."
         )
     kept = values > max(-values[0], np.finfo(float).eps * np.sqrt(len(matrix)) * values[-1])
-    columns = (vectors[:, kept] * np.sqrt(values[kept]))[:, ::-1]
-    # An eigenvector's sign is LAPACK's choice, and a checkpoint must not depend on it.
-    columns *= np.where(np.sqrt(np.arange(1, len(matrix) + 1)) @ columns < 0, -1, 1)
+    columns = _signed((vectors[:, kept] * np.sqrt(values[kept]))[:, ::-1])
     lengths = np.linalg.norm(columns, axis=1, keepdims=True)
     return columns * np.sqrt(np.diag(matrix))[:, None] / np.where(lengths > 0, lengths, 1)
+
+
+def principal_columns(factor: np.ndarray) -> np.ndarray:
+    """Orthogonal columns with the same F F^T, the longest first."""
+    from threadpoolctl import threadpool_limits
+
+    with threadpool_limits(1, "blas"):
+        vectors, lengths, _ = np.linalg.svd(factor, full_matrices=False)
+    return _signed(vectors * lengths) * factor.any(axis=1, keepdims=True)
+
+
+def _signed(columns: np.ndarray) -> np.ndarray:
+    """An eigenvector's sign is LAPACK's choice, and a checkpoint must not depend on it."""
+    return columns * np.where(np.sqrt(np.arange(1, len(columns) + 1)) @ columns < 0, -1, 1)
 
 
 def cholesky(matrix: np.ndarray, description: str, tolerance: float = 1e-6) -> np.ndarray:

@@ -23,12 +23,12 @@ from ._protocol import (
 from ._records import Predicted as Predicted, nan_margin as nan_margin, offered as offered
 from ._sums import log_prior as log_prior
 from .surrogate import (
-    ENOUGH_TO_SAMPLE as ENOUGH_TO_SAMPLE,
     FEW_INPUTS as FEW_INPUTS,
     MOST_EVALUATIONS as MOST_EVALUATIONS,
     MOST_INPUTS as MOST_INPUTS,
     Survey as Survey,
     Surveyed as Surveyed,
+    enough_to_sample as enough_to_sample,
     heaviest as heaviest,
 )
 

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import mppca_jax as mj
-from benchmarks import processes, real_systems
+from benchmarks import pages, processes, real_systems
 from tests.helpers import ROOT, approx, assert_holds
 
 
@@ -63,6 +63,15 @@ def test_power_grid():
     assert_holds(result, real_systems.grid().probability)
     bus_4_cut_off = ("line[3]", "line[7]")
     assert bus_4_cut_off in [mode.cut_set for mode in mj.analysis.failure_modes(result)[:4]]
+
+
+def test_heat_conduction_by_its_adjoint(key):
+    found = example("heat_conduction")
+    fine, uniform = found["fine"], {"log_conductivity": np.zeros(144)}
+    assert found["LIMIT"] - fine.margin(uniform) == approx(0.07367, rel=0.002)  # by Fourier series
+    box = mj.blackbox(fine.margin, gradient=fine.gradient)
+    result = mj.estimate(box, found["inputs"], key=key, max_evaluations=300)
+    assert_holds(result, pages.read("cheap_models")["reference/plate/24000"]["probability"])
 
 
 @pytest.mark.slow

@@ -327,3 +327,14 @@ def test_an_older_run_does_not_guess_when_it_failed():
     assert -1 in failures.first_failed[np.isfinite(failures.log_weights)]
     depth = mj.analysis.shortfall(result)  # from its history
     assert abs(depth.mean - (stats.norm.pdf(2) / stats.norm.sf(2) - 2)) < 3 * depth.std_error
+
+
+def test_version_10_run_goes_on_with_its_gradients():
+    """It waits for a gradient of the margin 4 - sum(x) / 5, in 25 inputs."""
+    run = mj.load(DATA / "v10_run.npz")
+    assert run.wants_gradients
+    while not run.done:
+        x = run.ask()
+        run.tell(4 - x.sum(axis=1) / 5, np.full_like(x, -0.2) if run.wants_gradients else None)
+    assert_holds(result := run.result(), stats.norm.sf(4))
+    assert result.num_gradients > 0 and result.num_coarse_evaluations == 0

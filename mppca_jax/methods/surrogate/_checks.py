@@ -1,13 +1,13 @@
 """Freeze a cheap model's forecast, and draw the simulations that check it."""
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from ...gaussian_process import CAUTION, NUM_COMPONENTS, Candidates, Mixture
 from .._records import Predicted
 from ._laboratory import Laboratory, beyond
-from ._state import NUM_KEPT, Forecast, State
-from .models import Frozen, stratified
+from ._state import LEAST_PROBABILITY, NUM_KEPT, Forecast, State
+from .models import Frozen
 
 # At a step, only signs tell where the boundary is, and the model is surer than it should be.
 # This is about the spread of a check if a tenth of the probability is misjudged.
@@ -34,6 +34,15 @@ def chances(candidates: Candidates) -> Float[np.ndarray, " n"]:
     )
 
 
+def _stratified(
+    chances: Float[np.ndarray, " n"], order: np.ndarray, size: int, rng: np.random.Generator
+) -> Int[np.ndarray, " size"]:
+    """Rows drawn by these chances, spread evenly along `order`, and then shuffled."""
+    ends = np.cumsum(chances[order])
+    places = (np.arange(size) + rng.random(size)) / max(size, 1) * ends[-1]
+    return rng.permutation(order[np.minimum(np.searchsorted(ends, places), len(ends) - 1)])
+
+
 def with_checks(lab: Laboratory, model: Frozen) -> State:
     """The state with the model's forecast, and with all the rest of the budget waiting."""
     state, (x, masses, (scores, columns, fails, costs)) = lab.state, model.candidates
@@ -41,7 +50,7 @@ def with_checks(lab: Laboratory, model: Frozen) -> State:
     first, least = len(lab.x) + len(far), lab.pace.batch_sizes[-1]
     drawing, error_chances = chances(model.candidates), model.candidates.error_chances(1)
     size = (lab.left - len(far)) // least * least
-    rows = stratified(drawing, np.argsort(scores), size, lab.rng)
+    rows = _stratified(drawing, np.argsort(scores), size, lab.rng)
     fails, squares = np.c_[scores <= 0, fails], masses**2
     likely = np.einsum("i,ij->j", masses, fails) > 0.5  # then the complement is the better sampled
     sums, second = (np.einsum("i,ij->j", weights, fails ^ likely) for weights in (masses, squares))
@@ -49,7 +58,8 @@ def with_checks(lab: Laboratory, model: Frozen) -> State:
     errors = np.sqrt(np.maximum(second - sums**2 / len(x), 0))
     stepped = _STEP_SPREAD * min(np.sum(model.jumps * probabilities[1:]), probabilities[0])
     spread = np.sqrt(squares @ (error_chances / drawing) + stepped**2)
-    forecast = Forecast(first, probabilities, errors, *state.forecast[3:5], spread, model.hidden)
+    hidden = max(probabilities[0], LEAST_PROBABILITY) * model.lacks_a_mode
+    forecast = Forecast(first, probabilities, errors, *state.forecast[3:5], spread, hidden)
     forecast.fails[first : first + size] = fails[rows]
     if model.far:
         forecast.scores[len(lab.x) : first + size] = np.r_[far_scores, scores[rows]]

@@ -8,14 +8,18 @@ from .._protocol import GRADIENT_PRICE, Plan
 # A Gaussian process of the values is the best model of so few inputs. Up to the second number it
 # beats differences, but is too slow to try where sampling could do the job.
 FEW_INPUTS, _SOME_INPUTS = 10, 20
-# Sampling is seldom `ok` with fewer evaluations.
-ENOUGH_TO_SAMPLE = 1200
+# Sampling is seldom `ok` with fewer evaluations than these, or with fewer for each input.
+_TO_SAMPLE, _TO_SAMPLE_PER_INPUT = 1200, 25
 # With so many, and few inputs, it learns several modes better than a cheap model does.
 _AMPLE = 2000
 # A Gaussian process takes the cube of its samples in time, so it is fitted to no more than these.
 MOST_FITTED = 1000
 # A large budget's checks come in batches of this many usual ones.
 _BULK = 8
+
+
+def enough_to_sample(dim: int) -> int:
+    return max(_TO_SAMPLE, _TO_SAMPLE_PER_INPUT * dim)
 
 
 def enough_for_a_target(dim: int) -> int:
@@ -68,12 +72,9 @@ class Pace:
         wanted = 200 if self.plan.coarse else 200 + 4 * self.gradient_price
         return min(round(wanted * max(0.1 / target, 1)), self.plan.budget)
 
-    def rows(self, share: float) -> int:
-        """This share of those evaluations, in whole small batches."""
-        return self.in_batches(share * self.evaluations)
-
     def in_batches(self, size: float) -> int:
+        """Rounded up to whole small batches."""
         return math.ceil(size / self.small) * self.small
 
     def could_sample(self, spent: int) -> bool:
-        return self.plan.sampling_budget - spent >= ENOUGH_TO_SAMPLE
+        return self.plan.sampling_budget - spent >= enough_to_sample(self.plan.dim)

@@ -10,6 +10,7 @@ from .._protocol import GRADIENT_PRICE
 from .._records import Predicted
 
 NUM_KEPT = 8192
+LEAST_PROBABILITY = 1e-30  # which float32 still holds
 
 
 class Samples(NamedTuple):

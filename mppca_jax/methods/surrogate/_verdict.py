@@ -4,7 +4,7 @@ import numpy as np
 import scipy
 
 from ...diagnostics import LEAST_EFFECTIVE_SIZE, MISSED_SHARE, Status, verdict
-from ._state import State
+from ._state import LEAST_PROBABILITY, State
 
 _LARGEST_COV = LEAST_EFFECTIVE_SIZE**-0.5
 # A correction with a larger error rests on a few heavy checks, and its interval often misses.
@@ -37,12 +37,14 @@ def judged(state: State, target_cov: float | None) -> State:
     probabilities = forecast.probabilities + terms.mean(axis=0)
     total = probabilities[0]
     variances = np.maximum(terms.var(axis=0) / max(size - 1, 1), forecast.spread**2 / size)
-    unseen = (min(total, 1 - total) / size) ** 2 + (forecast.hidden / 2) ** 2
+    # What is hidden was reckoned by the model's probability, which may have proved far too low.
+    hidden = forecast.hidden * max(total / max(forecast.probabilities[0], LEAST_PROBABILITY), 1)
+    unseen = (min(total, 1 - total) / size) ** 2 + (hidden / 2) ** 2
     errors = np.sqrt(forecast.errors**2 + variances + unseen)
     faults = {
         Status.NO_FAILURE_FOUND: not np.any(margins[:count] <= 0),
         Status.POOR_SURROGATE: not np.sqrt(variances[0]) < _LARGEST_CORRECTION * total,
-        Status.MISSED_MODE: forecast.hidden > MISSED_SHARE * total,
+        Status.MISSED_MODE: hidden > MISSED_SHARE * total,
         Status.TOO_FEW_FAILURES: errors[0] > _LARGEST_COV * total,
         Status.TARGET_NOT_REACHED: target_cov is not None and errors[0] > target_cov * total,
     }

@@ -1,7 +1,7 @@
 import numpy as np
 
 from mppca_jax.gaussian_process import Model, draw_candidates, fit_proposal
-from mppca_jax.methods.surrogate._outliers import following, outliers
+from mppca_jax.methods.surrogate.models._outliers import following, outliers
 from tests.gaussian_process.test_process import modelled
 
 

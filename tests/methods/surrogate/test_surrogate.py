@@ -135,7 +135,7 @@ def test_an_interrupt_while_thinking_loses_no_simulation(logged, tmp_path, monke
 
     options, first, second = OPTIONS | {"checkpoint": tmp_path / "run.npz"}, Logged(), Logged()
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("mppca_jax.methods.surrogate._stages._learnt", interrupted)
+        patch.setattr("mppca_jax.methods.surrogate.models.learnt", interrupted)
         mj.estimate(mj.blackbox(first), 2, **options)
     result = mj.estimate(mj.blackbox(second), 2, **options)
     assert result.probability == logged[0].probability
@@ -170,19 +170,22 @@ def test_a_jax_cost_inside_and_outside_jit():
 
 
 @pytest.mark.parametrize(
-    "dim, budget, kind, surrogate",
+    "dim, budget, target, kind, surrogate",
     [
-        (2, 1999, "compiled", True),
-        (2, 2000, "black box", False),
-        (2, 200, "traced", False),
-        (100, 399, "black box", False),
-        (10, None, "black box", True),
-        (11, None, "black box", False),
-        (2, None, "compiled", False),
+        (2, 9999, None, "compiled", True),
+        (2, 10_000, None, "black box", False),
+        (2, 200, None, "traced", False),
+        (100, 150, None, "black box", False),
+        (100, 150, None, "compiled", True),
+        (100, None, None, "black box", True),
+        (100, 50_000, 0.1, "black box", True),
+        (2000, None, None, "black box", False),
+        (2, None, None, "compiled", False),
+        (2, None, 0.1, "compiled", True),
     ],
 )
-def test_the_defaults_choice(dim, budget, kind, surrogate, key):
-    job = make_job(as_inputs(dim), key, None, budget, None, None, kind=kind)
+def test_the_defaults_choice(dim, budget, target, kind, surrogate, key):
+    job = make_job(as_inputs(dim), key, None, budget, target, None, kind=kind)
     assert isinstance(job.method, mj.Surrogate) == surrogate
 
 
@@ -292,7 +295,7 @@ def test_nothing_fails_or_nans_matter():
     [
         ({"max_evaluations": 20}, "needs at least 30"),
         ({"method": mj.Surrogate(num_samples=20)}, "needs at least 120"),
-        ({"method": mj.Surrogate(), "max_evaluations": 20_000}, "up to 500 inputs and 10,000"),
+        ({"method": mj.Surrogate(), "max_evaluations": 20_000}, "up to 1,000 inputs and 10,000"),
     ],
 )
 def test_bad_sizes(options, cause):

@@ -6,7 +6,6 @@ from .._laboratory import Laboratory, OtherQuestionError
 from . import _guided, _process
 from ._corrected import SCALES, TAIL
 from ._frozen import Frozen, GivenUpError
-from ._guessed import stratified
 from ._process import SURE, Stages, hidden_after_checks
 
 
@@ -18,4 +17,13 @@ def learnt(lab: Laboratory) -> Frozen:
     return _process.learnt(lab)
 
 
-__all__ = ["SCALES", "SURE", "TAIL", "Frozen", "GivenUpError", "Stages", "hidden_after_checks", "learnt", "stratified"]
+__all__ = [
+    "SCALES",
+    "SURE",
+    "TAIL",
+    "Frozen",
+    "GivenUpError",
+    "Stages",
+    "hidden_after_checks",
+    "learnt",
+]

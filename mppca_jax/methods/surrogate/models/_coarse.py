@@ -44,7 +44,9 @@ class Coarse:
             below = np.cumsum(masses[rows]) - masses[rows] / 2
             levels = scipy.special.ndtri(np.clip(np.r_[failing, below], 1e-30, 0.999))
             indices[index], distance[rows] = -levels[0], levels[1:] - levels[0]
-            distance[rows] = _no_safer_than_its_place(distance[rows], along[rows, index], is_near[rows])
+            distance[rows] = _no_safer_than_its_place(
+                distance[rows], along[rows, index], is_near[rows]
+            )
         self.centres = np.maximum(indices, 0)[:, None] * normals
         every = Guessed(x, masses, mode, distance)
         self.near, self.far = every.take(is_near), every.take(~is_near)
@@ -67,8 +69,9 @@ class Coarse:
         return axes / (np.linalg.norm(axes, axis=0) + 1e-300)
 
 
-
-def _no_safer_than_its_place(distance: np.ndarray, along: np.ndarray, is_near: np.ndarray) -> np.ndarray:
+def _no_safer_than_its_place(
+    distance: np.ndarray, along: np.ndarray, is_near: np.ndarray
+) -> np.ndarray:
     """Just outside a steep mode, the least margin is another mode's, and tells nothing.
 
     So a safe sample is taken to be no further away than the failures' own plane allows.

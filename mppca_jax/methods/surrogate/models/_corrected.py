@@ -7,13 +7,13 @@ from jaxtyping import Bool, Float
 from ....gaussian_process import Candidates, Mixture, Prediction
 from .._laboratory import Laboratory
 from ._frozen import Frozen
-from ._guessed import Guessed, joined, stratified
+from ._guessed import Guessed, joined
 from ._guide import Guide
 from ._link import Link, fitted
 
 # Samples are chosen from so many times as many. Those that give the probability are so many times
 # the evaluations, within these bounds and this many numbers.
-_SUPPLY, _PER_EVALUATION, _CANDIDATES, _MOST_NUMBERS = 6, 48, (2**14, 2**16), 2**24
+_SUPPLY, _PER_EVALUATION, _CANDIDATES, _MOST_NUMBERS = 10, 48, (2**14, 2**16), 2**24
 # A search's samples have these deviations, as shares of the index of a tenth of the probability,
 # which is taken within these bounds. A half-space of that index holds 2 to 7% of them. Wider ones
 # would mostly meet the far ends of known modes, where no guide is right.
@@ -27,9 +27,9 @@ _SPREAD = 2.3
 # A guide is not taken to err by much more than this, in standard deviations. The search is there
 # for larger errors.
 _BELIEVED = 0.6
-# While the spread is above this, so many rounds of this share of what is left go to the links,
-# since each term that they find is worth more than its samples would be as checks.
-_WIDE_SPREAD, _ROUNDS, _ROUND_SHARE = 0.9, 2, 0.15
+# A term that a link gains is worth more than its samples would be as checks. So while a spread is
+# above this, and falls by this factor, up to so many rounds take this share of what is left.
+_WIDE_SPREAD, _NARROWING, _ROUNDS, _ROUND_SHARE = 0.9, 0.85, 3, 0.15
 
 
 class Corrected:
@@ -38,7 +38,7 @@ class Corrected:
     def __init__(self, lab: Laboratory, guide: Guide) -> None:
         self._lab, none = lab, np.zeros(0, int)
         self.margins = lab.margins[none]
-        self.seen, self.has_searched = Guessed(lab.x[none], 1.0 * none, none, 1.0 * none), False
+        self.seen = Guessed(lab.x[none], 1.0 * none, none, 1.0 * none)
         self.use(guide)
 
     def use(self, guide: Guide) -> None:
@@ -75,24 +75,27 @@ class Corrected:
         chances = drawn.masses * np.exp((index - distance) ** 2 / 2 - (distance / widths) ** 2 / 2)
         totals = np.bincount(drawn.mode, chances, len(indices)) + 1e-300
         chances *= (np.sqrt(scipy.special.ndtr(-indices)) / totals)[drawn.mode]
-        new = drawn.take(stratified(chances, np.lexsort((distance, drawn.mode)), size, rng))
+        new = drawn.take(np.argsort(rng.exponential(size=len(chances)) / (chances + 1e-300))[:size])
         self.margins = np.r_[self.margins, self._lab.simulate(new.x)]
         self.seen = joined(self.seen, new)
         self.use(self.guide)
 
     def refine(self, size: int) -> None:
-        self.learn(size)
+        """Learn, and go on while that narrows a wide spread."""
+        pace = self._lab.pace
         for _ in range(_ROUNDS):
-            if self.spread > _WIDE_SPREAD:
-                left = min(self._lab.left, self._lab.pace.evaluations // 2)
-                self.learn(self._lab.pace.in_batches(_ROUND_SHARE * left))
+            before = self.spread
+            self.learn(size)
+            if not _WIDE_SPREAD < self.spread < _NARROWING * before:
+                return
+            size = pace.in_batches(_ROUND_SHARE * min(self._lab.left, pace.evaluations))
 
     def search(self, size: int) -> tuple[np.ndarray, np.ndarray, Bool[np.ndarray, "n margins"]]:
         """Samples of a widened prior that the guide calls safe, their margins, and the surprises.
 
         Bends that the guide lacks shift its boundary, and grow with the square of the widening.
         """
-        rng, indices, self.has_searched = self._lab.rng, self.indices, True
+        rng, indices = self._lab.rng, self.indices
         index = -scipy.special.ndtri(np.clip(scipy.special.ndtr(-indices).sum(), *TAIL) / 10)
         scales, widest = index * rng.uniform(*SCALES, 2 * size), index * SCALES[1]
         wanted = (
@@ -107,7 +110,7 @@ class Corrected:
         slopes = np.min(slopes, axis=0) if slopes else np.inf
         return x, margins, margins <= _NEAR * np.where(np.isfinite(slopes), slopes, 0)
 
-    def frozen(self, has_hidden_mode: bool) -> Frozen:
+    def frozen(self, lacks_a_mode: bool) -> Frozen:
         lab, shifts = self._lab, self._each("shift")
         size = np.clip(_PER_EVALUATION * lab.pace.evaluations, *_CANDIDATES)
         drawn = self.guide.draw(shifts, lab.rng, min(size, _MOST_NUMBERS // lab.x.shape[1]))
@@ -123,9 +126,7 @@ class Corrected:
         bounds = distance[:, None] + np.outer(2 * scatter + np.abs(distance) / 2, [0, -1, 1])
         slopes = self._each("slope")
         costs = bounds * np.where(slopes > 0, slopes, slopes.max() or 1)[drawn.mode, None]
-        found = Candidates(
-            drawn.x, drawn.masses, Prediction(scores, column, fails, costs)
-        )
+        found = Candidates(drawn.x, drawn.masses, Prediction(scores, column, fails, costs))
         centres = self.guide.centres
         weights = scipy.special.softmax(scipy.special.log_ndtr(-self.indices))
         proposal = Mixture(
@@ -133,4 +134,4 @@ class Corrected:
             np.r_[centres, 0 * centres[:1]],
             np.ones(len(centres) + 1),
         )
-        return Frozen(found, proposal, found.probability * has_hidden_mode)
+        return Frozen(found, proposal, lacks_a_mode)

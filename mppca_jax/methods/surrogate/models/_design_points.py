@@ -9,16 +9,20 @@ from ._following import Follower, Tangent, curvature, mirrored
 from ._link import FEW_MARGINS
 from ._paraboloids import Paraboloid, Paraboloids
 
-# The shares of the evaluations that may have been spent when the first descent, any other, and the
-# probes of curvature end.
-_FIRST_DESCENT, _DESCENTS, _PROBES = 0.45, 0.7, 0.5
+# The shares of the evaluations that may have been spent when the first descent ends, and any other.
+_FIRST_DESCENT, _DESCENTS = 0.45, 0.7
+# The probes of curvature take this share of the evaluations, or this of those that are left.
+_PROBES, _PROBES_OF_THE_REST = 0.22, 0.35
 _MOST_MODES, _MOST_PROBES = 8, 60
 # Following stops after so many surprises in a row have shown no new mode.
-_IN_VAIN = 3
+_IN_VAIN, _MOST_SURPRISES = 3, 24
+# Far ends of the known modes can go on giving surprises. Once they have wasted this share of the
+# evaluations, a surprise is followed only if it still fails at this share of its distance.
+_WASTE, _NEARER = 0.08, 0.85
 # A boundary this many standard deviations beyond the nearest holds no probability that matters.
 _FURTHER = 2.5
 # The checks need so many evaluations, whatever else is left undone.
-RESERVE = 40
+_RESERVE = 40
 # Gradients are cheap if so many are within reach. Then samples that did not fail are followed too.
 _PLENTY = 10
 
@@ -34,17 +38,22 @@ class DesignPoints:
         """`known` are those of a coarse model."""
         self._lab, self._given, self.has_lost_one = lab, list(known), False
         self.tangents: list[Tangent] = []
+        self._wasted = 0
         self._mirrors: dict[int, int] = {}  # by a mode's index, that of the one that it mirrors
 
     @property
     def planes(self) -> Paraboloids:
         return Paraboloids(list(map(Paraboloid.flat, self.tangents)))
 
+    @property
+    def num_distinct(self) -> int:
+        return len(self.tangents) - len(self._mirrors)
+
     def _limit(self, is_first: bool = False) -> float:
         """A target paces the run, but a mode that is met must be followed, whatever that takes."""
         pace = self._lab.pace
         wanted = _FIRST_DESCENT * pace.evaluations if is_first else _DESCENTS * pace.plan.budget
-        return min(wanted, pace.plan.budget - RESERVE)
+        return min(wanted, pace.plan.budget - _RESERVE)
 
     def affords(self, gradients: int = 1) -> bool:
         spent = self._lab.spent + gradients * self._lab.pace.gradient_price
@@ -67,7 +76,7 @@ class DesignPoints:
         return found
 
     def descend(self, x: np.ndarray, margins: np.ndarray) -> None:
-        """From the lowest sample of each margin, beginning with the one that is nearest to failing."""
+        """From the lowest sample of each margin, and first for the one nearest to failing."""
         sizes, are_few = np.abs(np.clip(margins, -1e30, 1e30)), margins.shape[1] <= FEW_MARGINS
         margins = margins / (np.median(sizes, axis=0 if are_few else None) + 1e-300)
         for margin in np.argsort(margins.min(axis=0))[: None if are_few else 1]:
@@ -82,13 +91,20 @@ class DesignPoints:
         rows = np.flatnonzero(surprises.any(axis=1))
         rows = rows[np.lexsort((np.linalg.norm(x[rows], axis=1), margins[rows].min(axis=1) > 0))]
         in_vain, known = 0, len(self.tangents)
-        for row in rows:
+        for row in rows[:_MOST_SURPRISES]:
             if any(x[row] @ mode.normal > mode.offset - 1 for mode in self.tangents[known:]):
                 continue
+            start, before = x[row], self._lab.spent
+            margin = int(np.argmin(np.where(surprises[row], margins[row], np.inf)))
+            if self._wasted > _WASTE * self._lab.pace.evaluations and self._lab.left > _RESERVE:
+                start = _NEARER * start
+                if self._lab.simulate(start[None]).min() > 0:
+                    continue
             if not self.affords():
-                self.has_lost_one |= not in_vain
+                self.has_lost_one = True
                 return
-            found = self._follow(x[row], int(np.argmin(np.where(surprises[row], margins[row], np.inf))))
+            found = self._follow(start, margin)
+            self._wasted += (self._lab.spent - before) * (found is True)
             self.has_lost_one |= found is False
             in_vain = in_vain + 1 if found is True else 0
             if found is False or in_vain == _IN_VAIN:
@@ -100,12 +116,14 @@ class DesignPoints:
             return self.planes
         pace = self._lab.pace
         price = pace.gradient_price + (not pace.plan.gradients)
-        count = max(_PROBES * pace.evaluations - self._lab.spent, 0) / price
+        allowed = min(_PROBES * pace.evaluations, _PROBES_OF_THE_REST * self._lab.left)
+        count = allowed / price
         shares = scipy.special.log_ndtr(-np.array([mode.offset for mode in self.tangents])) / 2
         shares[list(self._mirrors)] = -np.inf
         modes: list[Paraboloid] = []
         for index, share in enumerate(scipy.special.softmax(shares)):
             tangent, probes = self.tangents[index], min(int(share * count), _MOST_PROBES)
+            probes *= probes > 1  # one alone shows a direction, and little of its curvature
             if index in self._mirrors:
                 modes.append(modes[self._mirrors[index]]._replace(tangent=tangent))
             else:

@@ -61,7 +61,11 @@ class Follower:
         """
         value, inverse, normals = self._value(x), np.eye(len(x)), []
         last = None
-        for _ in range(_MOST_STEPS // (1 + (self._lab.pace.samples_well and not known))):
+        # Differences are dear, and sampling would put them to better use.
+        is_hasty = (
+            self._lab.pace.could_sample(self._lab.spent) and not self._lab.pace.plan.gradients
+        )
+        for _ in range(_MOST_STEPS // (1 + is_hasty)):
             (slope,) = self._lab.slopes(x[None], np.array([self._margin]))
             length = float(np.linalg.norm(slope))
             strayed = last is not None and last[1] <= 0 < value
@@ -80,7 +84,9 @@ class Follower:
                 inverse = _updated(inverse, moved, moved + last[3] * (slope - last[2]))
             aside = np.linalg.norm(x - (x @ normal) * normal)
             found = Tangent(x, normal, offset, self._margin, np.array(normals[:-1]))
-            if abs(value) < length and (not self.best or np.linalg.norm(x) < np.linalg.norm(self.best.point)):
+            if abs(value) < length and (
+                not self.best or np.linalg.norm(x) < np.linalg.norm(self.best.point)
+            ):
                 self.best = found
             if abs(value) < _ON_BOUNDARY * length and aside < _IN_LINE:
                 return _is_known(x, known) or found

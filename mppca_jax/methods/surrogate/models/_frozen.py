@@ -14,7 +14,7 @@ class Frozen(NamedTuple):
     Attributes:
         candidates: weighted samples with its predictions, which give its probability.
         proposal: Gaussians at its modes.
-        hidden: the probability that may lie in modes that were met and not learnt.
+        lacks_a_mode: whether it has met failures that it could not learn.
         jumps: for each margin, how far it jumps at 0, from 0 to 1.
         far: for a Gaussian process, which claims to know the cost everywhere, samples that test
             that claim before the checks, and their scores.
@@ -22,7 +22,7 @@ class Frozen(NamedTuple):
 
     candidates: Candidates
     proposal: Mixture
-    hidden: float
+    lacks_a_mode: bool
     jumps: Float[np.ndarray, " margins"] | float = 0.0
     far: tuple[np.ndarray, np.ndarray] | None = None
 

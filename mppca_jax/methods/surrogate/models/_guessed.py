@@ -1,4 +1,4 @@
-"""Samples with a guide's guesses, and how to choose among weighted samples."""
+"""Samples with a guide's guesses."""
 
 from typing import NamedTuple
 
@@ -25,12 +25,3 @@ class Guessed(NamedTuple):
 
 def joined(first: Guessed, second: Guessed) -> Guessed:
     return Guessed(*map(np.concatenate, zip(first, second, strict=True)))
-
-
-def stratified(
-    chances: Float[np.ndarray, " n"], order: np.ndarray, size: int, rng: np.random.Generator
-) -> Int[np.ndarray, " size"]:
-    """Rows drawn by these chances, spread evenly along `order`, and then shuffled."""
-    ends = np.cumsum(chances[order])
-    places = (np.arange(size) + rng.random(size)) / max(size, 1) * ends[-1]
-    return rng.permutation(order[np.minimum(np.searchsorted(ends, places), len(ends) - 1)])

@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from ._coarse import Coarse
 from ._guessed import Guessed, joined
-from ._paraboloids import Paraboloids
+from ._paraboloids import Paraboloid, Paraboloids
 
 # Within this many standard deviations of its boundary, a paraboloid overrules the coarse model.
 _ZONE = 1.5
@@ -32,7 +32,10 @@ class Guide(NamedTuple):
         """The directions in which its boundary bends most."""
         if self.coarse and mode < self._first:
             return self.coarse.axes[mode]
-        return self.paraboloids.modes[mode - self._first].axes
+        return self.paraboloids.modes[mode - self._first].bends
+
+    def with_modes(self, new: list[Paraboloid]) -> "Guide":
+        return self._replace(paraboloids=Paraboloids(self.paraboloids.modes + new))
 
     def _numbered(self, guessed: Guessed) -> Guessed:
         return guessed._replace(mode=guessed.mode + self._first)

@@ -1,5 +1,7 @@
 """A guided model, from top to bottom: find a mode, search for others, probe, and fit the links."""
 
+import functools
+
 import numpy as np
 
 from ....gaussian_process import Candidates, Mixture, Prediction
@@ -11,14 +13,18 @@ from ._design_points import DesignPoints
 from ._frozen import Frozen, GivenUpError
 from ._guide import Guide
 
-# The shares of the evaluations that search, and that fit the links.
-_SEARCH, _LINKS = 0.16, 0.14
+# The shares of what the first descent leaves that search, and that fit the links.
+_SEARCH, _LINKS = 0.2, 0.14
 _FIRST_SEARCH, _FIRST_LINKS = 40, 20
 # A mode that is missed costs more than a wider error bar. So the checks keep what they need for
-# this standard error, and at least so many. Of the rest, up to so many search again.
-_GOOD_ENOUGH, _LEAST_CHECKS, _MOST_LATE = 0.025, 60, 400
+# this standard error, which falls beyond so many evaluations.
+_GOOD_ENOUGH, _FEW_RUNS = 0.025, 600
+# They keep at least so many, and up to so many of the rest search again.
+_LEAST_CHECKS, _MOST_LATE = 60, 400
 # If the first samples show no slope, others are drawn with this deviation.
 _WIDE = 3.0
+# Sampling learns more modes than these for less than differences do.
+_FEW_MODES = 2
 
 
 def learnt(lab: Laboratory) -> Frozen | None:
@@ -30,54 +36,83 @@ def learnt(lab: Laboratory) -> Frozen | None:
         points.descend(lab.x, lab.margins)
     if not coarse and not points.tangents:
         if pace.samples_well:
-            raise GivenUpError
-        x = _WIDE * lab.rng.standard_normal((min(pace.rows(_SEARCH / 2), lab.left // 3), pace.plan.dim))
+            _give_up_if_possible(lab)
+        x = _WIDE * lab.rng.standard_normal(
+            (min(pace.in_batches(_SEARCH / 2 * pace.evaluations), lab.left // 3), pace.plan.dim)
+        )
         points.descend(x, lab.simulate(x))
         if not points.tangents:
             return _without_a_model(lab)
 
-    if points.has_lost_one and pace.could_sample(lab.spent):
-        raise GivenUpError
+    _give_up_if_irregular(lab, points)
     model = Corrected(lab, Guide(coarse, points.planes))
-
-    def search(size: int) -> None:
-        size = min(size, lab.left - (_LEAST_CHECKS if model.has_searched else lab.left // 2))
-        if points.has_lost_one or size <= 0:
-            return
-        x, margins, surprises = model.search(size)
-        if surprises.any() and pace.samples_well and pace.could_sample(lab.spent) and not coarse:
-            raise GivenUpError
-        points.explain(x, margins, surprises)
-        if not surprises.any():  # a mode that no sample has reached may show as a low margin
-            points.descend(x, margins)
-        if points.has_lost_one and pace.could_sample(lab.spent):
-            raise GivenUpError
+    search = functools.partial(_searched, lab, points, model)
+    rest = max(pace.evaluations - lab.spent, pace.evaluations // 2)
+    searching, linking = (pace.in_batches(share * rest) for share in (_SEARCH, _LINKS / 4))
 
     # The first rounds are short, so that little is lost if sampling has to take over.
-    model.learn(min(pace.rows(_LINKS / 4), pace.in_batches(_FIRST_LINKS)))
-    first = min(pace.rows(_SEARCH / 2), pace.in_batches(_FIRST_SEARCH))
-    for size in np.diff(np.minimum([0, first, 3 * first, np.inf], pace.rows(_SEARCH))).astype(int):
-        search(size)
-        model.use(Guide(coarse, points.planes))
-    model.use(Guide(coarse, curved := points.curved()))
-    model.learn(pace.rows(_LINKS / 4))
-    model.refine(pace.rows(_LINKS / 2))
+    model.learn(min(linking, pace.in_batches(_FIRST_LINKS)))
+    first, is_clean = pace.in_batches(min(searching / 2, _FIRST_SEARCH)), False
+    for size in np.diff(np.minimum([0, first, 3 * first, searching], searching)):
+        is_clean = search(int(size), is_clean)
+    model.use(Guide(coarse, points.curved()))
+    model.learn(linking)
+    model.refine(2 * linking)
 
-    spare = lab.left - (model.spread / _GOOD_ENOUGH) ** 2
-    if pace.plan.target_cov:  # it leaves nothing spare, so a smaller one searches longer
-        spare = min(spare, _MOST_LATE * _GOOD_ENOUGH / pace.plan.target_cov)
-    search(int(min(spare, _MOST_LATE)) // pace.small * pace.small)
-    if new := points.planes.modes[len(curved.modes) :]:
-        model.use(Guide(coarse, curved._replace(modes=curved.modes + new)))
-        model.learn(pace.rows(_LINKS / 2))
-    return model.frozen(points.has_lost_one or not model.has_searched)
+    count = len(points.tangents)
+    is_clean = search(_spare(lab, model), is_clean)
+    is_clean = is_clean or search(first, False)
+    if len(points.tangents) > count:
+        model.learn(2 * linking)
+    return model.frozen(points.has_lost_one or not is_clean)
+
+
+def _searched(
+    lab: Laboratory, points: DesignPoints, model: Corrected, size: int, was_clean: bool
+) -> bool:
+    """Search and follow. It gives whether the latest search has shown no new mode."""
+    kept = _LEAST_CHECKS if was_clean else min(_LEAST_CHECKS, lab.left // 2)
+    size = min(size, lab.left - kept)
+    if points.has_lost_one or size <= 0:
+        return was_clean
+    (x, margins, surprises), count = model.search(size), len(points.tangents)
+    if surprises.any() and lab.pace.samples_well and not model.guide.coarse:
+        _give_up_if_possible(lab)
+    points.explain(x, margins, surprises)
+    if not surprises.any():  # a mode that no sample has reached may show as a low margin
+        points.descend(x, margins)
+    _give_up_if_irregular(lab, points)
+    if new := points.planes.modes[count:]:
+        model.use(model.guide.with_modes(new))
+    return not new
+
+
+def _spare(lab: Laboratory, model: Corrected) -> int:
+    """The evaluations that the checks can do without."""
+    pace = lab.pace
+    spare = lab.left - (model.spread / _GOOD_ENOUGH) ** 2 * max(pace.evaluations / _FEW_RUNS, 1)
+    if pace.plan.target_cov:  # none is spare then, but a smaller target is worth a longer search
+        spare = min(spare, 2 * _MOST_LATE * (_GOOD_ENOUGH / pace.plan.target_cov) ** 2)
+    return int(min(spare, _MOST_LATE)) // pace.small * pace.small
+
+
+def _give_up_if_irregular(lab: Laboratory, points: DesignPoints) -> None:
+    many = points.num_distinct > _FEW_MODES and not lab.pace.plan.gradients
+    if points.has_lost_one or many:
+        _give_up_if_possible(lab)
+
+
+def _give_up_if_possible(lab: Laboratory) -> None:
+    if lab.pace.could_sample(lab.spent):
+        raise GivenUpError
 
 
 def _without_a_model(lab: Laboratory) -> Frozen:
     """The checks are then samples of the prior, of which nothing is foretold."""
-    if lab.pace.could_sample(lab.spent):
-        raise GivenUpError
+    _give_up_if_possible(lab)
     x = lab.rng.standard_normal((8 * lab.left + 8, lab.pace.plan.dim))
     ones, none = np.ones(len(x)), np.zeros((len(x), lab.margins.shape[1]), bool)
     unknown = Prediction(1e-9 * ones, np.zeros(len(x), int), none, np.outer(ones, [1, -1, 1]))
-    return Frozen(Candidates(x, ones / len(x), unknown), Mixture(ones[:1], 0 * x[:1], ones[:1]), 0.0)
+    return Frozen(
+        Candidates(x, ones / len(x), unknown), Mixture(ones[:1], 0 * x[:1], ones[:1]), False
+    )

@@ -18,6 +18,7 @@ _ROWS_PER_TERM, _MOST_TERMS, _LEAST_ROWS = 4, 48, 6
 # Samples further than this from the middle one are left out, and margins beyond so many times their
 # median size count as no larger.
 _WINDOW, _LARGEST = 1.5, 8
+_CLEARLY = 4  # standard deviations
 # With more margins than this, only their least is a way to fail.
 FEW_MARGINS = 8
 
@@ -92,6 +93,8 @@ def fitted(
         return Link(margins=failing if failing.any() else None)
     own = failing if failing.any() and len(failing) <= FEW_MARGINS else np.ones_like(failing)
     y = margins[:, own].min(axis=1)
+    has_both_sides = np.any(y > 0) and np.any(y <= 0)
+    x, guessed, y = (table[~_are_capped(guessed, y)] for table in (x, guessed, y))
     sizes = np.abs(y[np.isfinite(y) & (y != 0)])
     unit = float(np.median(sizes)) if len(sizes) else 1.0
     y = np.clip(y / unit, -_LARGEST, _LARGEST)
@@ -102,7 +105,7 @@ def fitted(
         shift = reach[0] if np.all(y > 0) else reach[1] if np.all(y <= 0) else np.median(guessed)
         return Link(float(shift), _SCATTERS[1], margins=own)
     shift = float(np.clip(-level / slope, *reach))
-    if np.all(y > 0) or np.all(y <= 0):
+    if not has_both_sides:
         return Link(shift, _SCATTERS[1], slope * unit, own)
 
     axes, guessed = axes[:, :MOST_AXES], guessed - shift
@@ -119,6 +122,17 @@ def fitted(
     return Link(shift, scatter, slope * unit, own, span, axes, columns, coefficients)
 
 
+def _are_capped(guessed: np.ndarray, y: np.ndarray) -> Bool[np.ndarray, " n"]:
+    """Just outside a steep mode, the least margin is another mode's. Such samples lie far below
+    the line of the failures, and tell only that they are safe.
+    """
+    failed = (y <= 0) & np.isfinite(y)
+    if failed.sum() < _LEAST_ROWS or not np.ptp(guessed[failed]):
+        return np.zeros(len(y), bool)
+    line = np.polyval(np.polyfit(guessed[failed], y[failed], 1), guessed)
+    return (y > 0) & (y < 0.8 * line - _CLEARLY * np.std((y - line)[failed]))
+
+
 def _pursued(
     first: np.ndarray, table: np.ndarray, y: np.ndarray, prices: np.ndarray
 ) -> tuple[list[int], np.ndarray]:
@@ -129,7 +143,9 @@ def _pursued(
     leverages = np.sum(basis**2, axis=1)
     while len(chosen) + 2 < min(len(y) / _ROWS_PER_TERM, _MOST_TERMS):
         lengths = np.maximum(np.einsum("ij,ij->j", table, table), floors)
-        explained = np.minimum((rest @ table) ** 2 / lengths / (rest @ rest + 1e-300), 1 - 1e-12)
+        explained = np.minimum(
+            (rest @ table) ** 2 / lengths / (rest @ rest + 1e-7 * y @ y), 1 - 1e-12
+        )
         gains = -(len(y) - len(chosen) - 3) * np.log1p(-explained) - prices
         if gains[best := int(np.argmax(gains))] <= 0:
             break

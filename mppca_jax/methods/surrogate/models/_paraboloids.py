@@ -26,6 +26,15 @@ class Paraboloid(NamedTuple):
     def flat(cls, tangent: Tangent) -> "Paraboloid":
         return cls(tangent, np.zeros((len(tangent.point), 0)), np.zeros(0))
 
+    @property
+    def bends(self) -> Float[np.ndarray, "dim axes"]:
+        """Its axes; or, if it was not probed, the ways that its normal turned on the way there."""
+        if len(self.curvatures):
+            return self.axes
+        normal = self.tangent.normal
+        turns = self.tangent.turns.reshape(-1, len(normal))[::-1]
+        return np.linalg.qr(np.r_[normal[None], turns].T)[0][:, 1:]
+
     def _rise(self, aside: np.ndarray) -> np.ndarray:
         return (aside - self.tangent.point @ self.axes) ** 2 @ self.curvatures / 2
 

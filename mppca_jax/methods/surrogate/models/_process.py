@@ -113,7 +113,7 @@ def learnt(lab: Laboratory) -> Frozen:
         scores = model.predict(far).score if late else far[:, 0]
         fitting = 2 ** int(math.log2(_MOST_NUMBERS / stages.plan.dim))
         candidates = draw_candidates(model, proposal, rng, min(_FINAL_CANDIDATES, fitting))
-        return Frozen(candidates, proposal, hidden, model.jumps, (far, scores))
+        return Frozen(candidates, proposal, bool(len(outliers)), model.jumps, (far, scores))
 
     # What neither the outliers nor the known modes need of a batch goes to a search.
     num_following = num_enriching = 0
