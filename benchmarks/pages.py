@@ -9,8 +9,10 @@ from pathlib import Path
 
 import jinja2
 
+from . import cheap_models
 from .ablation import PARTS
 from .calibration import ROWS
+from .costly_models import MODELS
 from .gallery import EXAMPLES
 from .gpu.rows import CHECKS, TIMINGS
 from .questions import CASES
@@ -104,6 +106,11 @@ def pages():
             group: read(f"costly_{group}").get("cases", [])
             for group in ("smooth", "unfit", "pystra")
         },
+        "cheap_models": read("cheap_models"),
+        "cheap_rows": [row for row in cheap_models.ROWS if row.endswith(("/200", "/400"))],
+        "costly_models": MODELS,
+        "plain_budgets": cheap_models.PLAIN_BUDGETS,
+        "plate_budgets": cheap_models.PLATE_BUDGETS,
         "keyed": cases("keyed_environments", "keyed_black_box"),
         "keyed_references": read("keyed_references"),
         "processes": by_group("processes"),

@@ -30,7 +30,7 @@ class GradientWorkers(Workers):
         each = gradient if self.box.batched else [gradient]
         jacobians = self.reader.read([None] * size if each is None else each, size)
         margins = np.zeros(jacobians.shape[:2]) if margins is None else margins
-        require_one_each(jacobians, margins.shape[1])
+        require_one_each(jacobians, np.size(margins, 1))
         jacobians = np.broadcast_to(jacobians, (*margins.shape, self.reader.size))
         return np.c_[margins, jacobians.reshape(size, -1)]
 

@@ -69,8 +69,7 @@ def test_a_solver_that_gives_both_runs_once_for_a_sample(batched, expected):
         return both(x)
 
     assert run(solver, gradient=True, batched=batched).probability == expected.probability
-    # The checks are drawn with replacement, and come last.
-    assert len(set(seen[:100])) == 100
+    assert len(set(seen[:100])) == 100  # the checks, which come last, may repeat a sample
 
 
 @pytest.mark.parametrize("always", [False, True])
@@ -212,12 +211,12 @@ def test_an_external_program_gives_both_in_one_run(tmp_path):
 @pytest.mark.slow
 def test_sampling_uses_them_too(key):
     box = mj.blackbox(
-        lambda x: 4 - x.sum(axis=1) / 40**0.5,
-        gradient=lambda x: np.full_like(x, -(40**-0.5)),
+        lambda x: 4.5 - x.max(axis=1),
+        gradient=lambda x: -np.eye(40)[x.argmax(axis=1)],
         batched=True,
     )
     result = mj.estimate(box, 40, key=key, max_evaluations=24_000)
-    assert_holds(result, TRUTH)
+    assert_holds(result, 1 - norm.cdf(4.5) ** 40)
     assert result.num_gradients > 0 and result.route != "surrogate"
 
 

@@ -18,6 +18,7 @@ from ._state import State
 
 # In standard deviations: wide enough for a solver that prints five digits.
 _DIFFERENCE = 0.05
+_SAME = 1e-5  # which allows for storing in float32
 
 
 class WaitingError(Exception):
@@ -73,6 +74,13 @@ class Laboratory:
         self._row = rows.stop
         return samples.margins[rows]
 
+    def margins_at(self, x: Float[np.ndarray, " dim"]) -> Float[np.ndarray, " margins"]:
+        """It is simulated only if it has not been."""
+        alike = np.flatnonzero(np.abs(self.x[:, 0] - x[0]) < _SAME)
+        for row in alike[np.all(np.abs(self.x[alike] - x) < _SAME, axis=1)]:
+            return self.margins[row]
+        return self.simulate(x[None])[0]
+
     def wait_for(self, x: Float[np.ndarray, "n dim"], log_weights: np.ndarray) -> NoReturn:
         raise WaitingError(self.state.with_waiting(x, log_weights))
 
@@ -97,15 +105,12 @@ class Laboratory:
         return table.slopes[rows]
 
     def _by_steps(self, x: np.ndarray, margin: np.ndarray) -> np.ndarray:
-        """Forward differences. A row that was the last to be simulated is not simulated again."""
-        count, dim = x.shape
-        known = count == 1 and np.allclose(x[0], self.x[-1], atol=1e-5)
-        moved = (x[:, None] + _DIFFERENCE * np.eye(dim + 1, dim, -1)).reshape(-1, dim)
-        self.simulate(moved[int(known) :])
-        values = self.margins[-len(moved) :].reshape(count, dim + 1, -1)[
-            np.arange(count), :, margin
-        ]
-        return (values[:, 1:] - values[:, :1]) / _DIFFERENCE
+        """Forward differences."""
+        found = []
+        for row, own in zip(x, margin, strict=True):
+            value = self.margins_at(row)[own]
+            found.append(self.simulate(row + _DIFFERENCE * np.eye(len(row)))[:, own] - value)
+        return np.array(found) / _DIFFERENCE
 
 
 def beyond(x: Float[np.ndarray, "n dim"]) -> Float[np.ndarray, " n"]:

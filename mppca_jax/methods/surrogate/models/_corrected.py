@@ -106,7 +106,7 @@ class Corrected:
         lacking[np.isin(far.x[:, 0], self._lab.x[:, 0])] = np.inf  # a coarse model's may recur
         x = far.x[np.lexsort((rng.random(len(lacking)), lacking))[:size]]
         margins = self._lab.simulate(x)
-        slopes = [np.where(k.margins, k.slope, np.inf) for k in self.links if k.slope]
+        slopes = [np.where(np.asarray(k.margins), k.slope, np.inf) for k in self.links if k.slope]
         slopes = np.min(slopes, axis=0) if slopes else np.inf
         return x, margins, margins <= _NEAR * np.where(np.isfinite(slopes), slopes, 0)
 

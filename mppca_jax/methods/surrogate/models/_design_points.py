@@ -10,7 +10,7 @@ from ._link import FEW_MARGINS
 from ._paraboloids import Paraboloid, Paraboloids
 
 # The shares of the evaluations that may have been spent when the first descent ends, and any other.
-_FIRST_DESCENT, _DESCENTS = 0.45, 0.7
+_FIRST_DESCENT, _DESCENTS = 0.45, 0.85
 # The probes of curvature take this share of the evaluations, or this of those that are left.
 _PROBES, _PROBES_OF_THE_REST = 0.22, 0.35
 _MOST_MODES, _MOST_PROBES = 8, 60

@@ -46,7 +46,7 @@ class Follower:
         self.best: Tangent | None = None
 
     def _value(self, x: np.ndarray) -> float:
-        (margins,) = self._lab.simulate(x[None])
+        margins = self._lab.margins_at(x)
         if len(margins) > FEW_MARGINS:
             self._margin = int(np.argmin(margins))
         return float(margins[self._margin])

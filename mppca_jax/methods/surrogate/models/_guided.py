@@ -19,8 +19,8 @@ _FIRST_SEARCH, _FIRST_LINKS = 40, 20
 # A mode that is missed costs more than a wider error bar. So the checks keep what they need for
 # this standard error, which falls beyond so many evaluations.
 _GOOD_ENOUGH, _FEW_RUNS = 0.025, 600
-# They keep at least so many, and up to so many of the rest search again.
-_LEAST_CHECKS, _MOST_LATE = 60, 400
+# They keep at least this share, and so many. Up to so many of the rest search again.
+_CHECKS, _LEAST_CHECKS, _MOST_LATE = 0.25, 60, 400
 # If the first samples show no slope, others are drawn with this deviation.
 _WIDE = 3.0
 # Sampling learns more modes than these for less than differences do.
@@ -91,6 +91,7 @@ def _spare(lab: Laboratory, model: Corrected) -> int:
     """The evaluations that the checks can do without."""
     pace = lab.pace
     spare = lab.left - (model.spread / _GOOD_ENOUGH) ** 2 * max(pace.evaluations / _FEW_RUNS, 1)
+    spare = min(spare, lab.left - _CHECKS * pace.evaluations)
     if pace.plan.target_cov:  # none is spare then, but a smaller target is worth a longer search
         spare = min(spare, 2 * _MOST_LATE * (_GOOD_ENOUGH / pace.plan.target_cov) ** 2)
     return int(min(spare, _MOST_LATE)) // pace.small * pace.small

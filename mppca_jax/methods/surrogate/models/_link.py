@@ -59,6 +59,7 @@ class Link(NamedTuple):
         slope: the margin's rise over a unit of distance, or 0 if that is unknown.
         margins: which of the cost's margins fail in this mode.
         span: the guide's distances that the regression has seen, less the shift.
+        reach: the most by which it may bring a sample nearer to failure than the guide has it.
     """
 
     shift: float = 0.0
@@ -66,18 +67,22 @@ class Link(NamedTuple):
     slope: float = 0.0
     margins: Bool[np.ndarray, " margins"] | None = None
     span: tuple[float, float] = (0.0, 0.0)
+    reach: float = 0.0
     axes: np.ndarray | None = None
     terms: np.ndarray | None = None
     coefficients: np.ndarray | None = None
 
     def distance(self, x: Float[np.ndarray, "n dim"], guessed: np.ndarray) -> np.ndarray:
-        """The guide's distance, corrected. Beyond the span only its own change is believed."""
+        """The guide's distance, corrected. Beyond the span the polynomial goes on as a line."""
         guessed = guessed - self.shift
         if self.terms is None or self.axes is None or self.coefficients is None:
             return guessed
         seen = np.clip(guessed, *self.span)
         table = _factors(x, seen, self.axes)[:, self.terms].prod(axis=2)
-        return guessed + np.maximum(table @ self.coefficients - seen, -_WINDOW / 2)
+        corrected = table @ self.coefficients + np.clip(self.coefficients[1], 0, 2) * (
+            guessed - seen
+        )
+        return np.maximum(corrected, guessed - self.reach)
 
 
 def fitted(
@@ -100,11 +105,11 @@ def fitted(
     y = np.clip(y / unit, -_LARGEST, _LARGEST)
     slope, level = np.polyfit(guessed, y, 1) if np.ptp(guessed) else (0.0, 0.0)
     # The boundary is sought no further than a step beyond the samples.
-    reach = guessed.min() - 1, guessed.max() + 1
+    ends = guessed.min() - 1, guessed.max() + 1
     if slope * np.ptp(guessed) <= 1e-6:
-        shift = reach[0] if np.all(y > 0) else reach[1] if np.all(y <= 0) else np.median(guessed)
+        shift = ends[0] if np.all(y > 0) else ends[1] if np.all(y <= 0) else np.median(guessed)
         return Link(float(shift), _SCATTERS[1], margins=own)
-    shift = float(np.clip(-level / slope, *reach))
+    shift = float(np.clip(-level / slope, *ends))
     if not has_both_sides:
         return Link(shift, _SCATTERS[1], slope * unit, own)
 
@@ -119,7 +124,8 @@ def fitted(
     scatter = np.sqrt(errors @ errors / (weights @ weights)) / slope
     span = float(guessed.min()), float(guessed.max())
     scatter = float(np.clip(scatter * (1 + 3 / len(y)), *_SCATTERS))
-    return Link(shift, scatter, slope * unit, own, span, axes, columns, coefficients)
+    reach = max(_WINDOW / 2, 2 * _CLEARLY * float(np.std(y / slope - guessed)))
+    return Link(shift, scatter, slope * unit, own, span, reach, axes, columns, coefficients)
 
 
 def _are_capped(guessed: np.ndarray, y: np.ndarray) -> Bool[np.ndarray, " n"]:

@@ -97,7 +97,7 @@ def learnt(lab: Laboratory) -> Frozen:
     """It is fitted to whatever has been simulated, so it needs no earlier question again."""
     lab.read_all()
     stages, count = Stages(lab.pace.plan), len(lab.x)
-    rng = np.random.default_rng([lab.rng.integers(2**32), count])
+    rng = np.random.default_rng([int(lab.rng.integers(2**32)), count])
     model, proposal, candidates, outliers = _survey(stages, lab.state, rng)
     size, planned = stages.plan.batch_size, len(stages.search)
     probability = lab.state.forecast.probabilities[0] = candidates.probability
@@ -137,4 +137,4 @@ def hidden_after_checks(plan: Plan, state: State, found: float, rng: np.random.G
     """The probability that `found` may lack, by a model that has seen the surprises too."""
     _, _, candidates, outliers = _survey(Stages(plan), state, rng)
     most = candidates.probability + candidates.masses @ candidates.error_chances(1)
-    return max(found * bool(len(outliers)), most - found)
+    return max(found * bool(len(outliers)), float(most - found))
