@@ -1,7 +1,7 @@
 """For small budgets: a cheap model chooses the simulations, and checks correct it."""
 
-from ._method import MOST_EVALUATIONS, MOST_INPUTS, Surrogate
-from ._pace import FEW_INPUTS, enough_to_sample
+from ._method import Surrogate
+from ._pace import FEW_INPUTS, MOST_EVALUATIONS, MOST_INPUTS, enough_to_sample
 from ._state import Surveyed
 from ._survey import Survey, heaviest
 

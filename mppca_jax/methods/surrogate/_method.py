@@ -29,18 +29,18 @@ from .._protocol import (
 )
 from .._records import Failures, History, nan_margin, safe_but_for_nans
 from .._sizes import require_budget
-from ._pace import MOST_FITTED, Pace, enough_for_a_target
+from ._pace import MOST_EVALUATIONS, MOST_FITTED, MOST_INPUTS, Pace, enough_for_a_target
 from ._stages import advance
 from ._state import Gradients, State, Surveyed
 from .models import Stages
 
 # Each batch costs a fit of the model. Six are the fewest with every stage.
 _BATCHES, _LEAST_BATCHES = 20, 6
-_LEAST_EVALUATIONS, MOST_EVALUATIONS, MOST_INPUTS = 30, 10_000, 1000
+_LEAST_EVALUATIONS = 30
 # So many directions give the share that a run reaches to about 1%.
 _DIRECTIONS = 500
 # Descents and probes take no more gradients than these.
-_MOST_GRADIENTS = 1000
+_MOST_GRADIENTS = 1500
 
 
 class Surrogate(Method):

@@ -14,6 +14,8 @@ _TO_SAMPLE, _TO_SAMPLE_PER_INPUT = 1200, 25
 _AMPLE = 2000
 # A Gaussian process takes the cube of its samples in time, so it is fitted to no more than these.
 MOST_FITTED = 1000
+# Every sample is kept, so these bound the memory.
+MOST_EVALUATIONS, MOST_INPUTS = 10_000, 1000
 # A large budget's checks come in batches of this many usual ones.
 _BULK = 8
 

@@ -157,3 +157,11 @@ def test_a_stored_run_whose_questions_were_others_still_ends_well(monkeypatch):
     while not asked.done:
         asked.tell(2.5 - asked.ask().sum(axis=1) / 5)
     assert_holds(asked.result(), norm.sf(2.5))
+
+
+@pytest.mark.parametrize("budget", [30, 60, 80])
+def test_a_budget_too_small_for_a_gradient_is_kept_and_flagged(budget):
+    result = run(lambda a, b, c: 4 - a, budget, method=mj.Surrogate())
+    assert result.num_evaluations == budget
+    low, high = result.confidence_interval()
+    assert not result.ok or low < norm.sf(4) < high

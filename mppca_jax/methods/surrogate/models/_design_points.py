@@ -81,7 +81,9 @@ class DesignPoints:
         margins = margins / (np.median(sizes, axis=0 if are_few else None) + 1e-300)
         for margin in np.argsort(margins.min(axis=0))[: None if are_few else 1]:
             is_first = not self._given and not self.tangents
-            if np.ptp(sizes[:, margin]) + (len(x) == 1) and self.affords(_PLENTY * (not is_first)):
+            has_room = self._lab.left - self._lab.pace.gradient_price >= _RESERVE
+            is_flat = len(x) > 1 and not np.ptp(sizes[:, margin])
+            if not is_flat and (has_room if is_first else self.affords(_PLENTY)):
                 self._follow(x[np.argmin(margins[:, margin])], int(margin))
 
     def explain(

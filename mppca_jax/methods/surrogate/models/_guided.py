@@ -6,7 +6,7 @@ import numpy as np
 
 from ....gaussian_process import Candidates, Mixture, Prediction
 from .._laboratory import Laboratory
-from .._pace import FEW_INPUTS
+from .._pace import FEW_INPUTS, MOST_EVALUATIONS
 from ._coarse import Coarse
 from ._corrected import Corrected
 from ._design_points import DesignPoints
@@ -28,22 +28,13 @@ _FEW_MODES = 2
 
 
 def learnt(lab: Laboratory) -> Frozen | None:
+    """None if the run suits the Gaussian process better."""
     pace, coarse = lab.pace, lab.state.surveyed and Coarse.of(lab.state.surveyed)
     if not coarse and (pace.plan.dim <= FEW_INPUTS or not pace.is_guided):
         return None
     points = DesignPoints(lab, coarse.centres if coarse else lab.x[:0])
-    if not coarse:
-        points.descend(lab.x, lab.margins)
-    if not coarse and not points.tangents:
-        if pace.samples_well:
-            _give_up_if_possible(lab)
-        x = _WIDE * lab.rng.standard_normal(
-            (min(pace.in_batches(_SEARCH / 2 * pace.evaluations), lab.left // 3), pace.plan.dim)
-        )
-        points.descend(x, lab.simulate(x))
-        if not points.tangents:
-            return _without_a_model(lab)
-
+    if not coarse and not _finds_a_mode(lab, points):
+        return _without_a_model(lab)
     _give_up_if_irregular(lab, points)
     model = Corrected(lab, Guide(coarse, points.planes))
     search = functools.partial(_searched, lab, points, model)
@@ -65,6 +56,17 @@ def learnt(lab: Laboratory) -> Frozen | None:
     if len(points.tangents) > count:
         model.learn(2 * linking)
     return model.frozen(points.has_lost_one or not is_clean)
+
+
+def _finds_a_mode(lab: Laboratory, points: DesignPoints) -> bool:
+    points.descend(lab.x, lab.margins)
+    if not points.tangents:
+        if lab.pace.samples_well:
+            _give_up_if_possible(lab)
+        size = min(lab.pace.in_batches(_SEARCH / 2 * lab.pace.evaluations), lab.left // 3)
+        x = _WIDE * lab.rng.standard_normal((size, lab.pace.plan.dim))
+        points.descend(x, lab.simulate(x))
+    return bool(points.tangents)
 
 
 def _searched(
@@ -111,7 +113,7 @@ def _give_up_if_possible(lab: Laboratory) -> None:
 def _without_a_model(lab: Laboratory) -> Frozen:
     """The checks are then samples of the prior, of which nothing is foretold."""
     _give_up_if_possible(lab)
-    x = lab.rng.standard_normal((8 * lab.left + 8, lab.pace.plan.dim))
+    x = lab.rng.standard_normal((min(8 * lab.left + 8, MOST_EVALUATIONS), lab.pace.plan.dim))
     ones, none = np.ones(len(x)), np.zeros((len(x), lab.margins.shape[1]), bool)
     unknown = Prediction(1e-9 * ones, np.zeros(len(x), int), none, np.outer(ones, [1, -1, 1]))
     return Frozen(
