@@ -15,6 +15,8 @@ _ON_BOUNDARY, _IN_LINE, _INSIDE, _FARTHEST = 0.15, 0.25, 0.05, 10.0
 _MOST_STEPS, _LANDING_STEPS = 12, 3
 # A step out of failure that turns the normal by more has reached another mode's slope.
 _SAME_SLOPE = 0.5
+# Design points this near are one. A normal faces one if their cosine is above the second number.
+_SAME_POINT, _FACING = 1.0, 0.25
 # The length of a probe, and the curvature below which no probability changes.
 _PROBE, _FLAT = 0.4, 0.004
 
@@ -60,7 +62,16 @@ class Follower:
         False if it is lost, as at a step or a corner.
         """
         value, inverse, normals = self._value(x), np.eye(len(x)), []
-        last = None
+        last, began_failing = None, value <= 0
+
+        def is_known(x: np.ndarray) -> bool:
+            """A failure whose own slope does not face that mode has only slipped out of its own."""
+            reached = (point for point in known if np.linalg.norm(x - point) < _SAME_POINT)
+            return any(
+                not began_failing or normals[0] @ point > _FACING * np.linalg.norm(point)
+                for point in reached
+            )
+
         # Differences are dear, and sampling would put them to better use.
         is_hasty = (
             self._lab.pace.could_sample(self._lab.spent) and not self._lab.pace.plan.gradients
@@ -77,7 +88,7 @@ class Follower:
                 continue
             normals.append(normal := -slope / length)
             offset = float(normal @ x + value / length)
-            if offset > far and (known or (last is not None and value <= 0)):
+            if offset > far and (value <= 0 or not began_failing):
                 return True
             if last is not None:
                 moved = x - last[0]
@@ -89,15 +100,15 @@ class Follower:
             ):
                 self.best = found
             if abs(value) < _ON_BOUNDARY * length and aside < _IN_LINE:
-                return _is_known(x, known) or found
+                return is_known(x) or (not _is_near_any(x, known) and found)
             aim = value + _INSIDE * length
             multiplier = (aim - slope @ inverse @ x) / (slope @ inverse @ slope)
             last, x = (x, value, slope, multiplier), x - inverse @ (x + multiplier * slope)
             x *= min(_FARTHEST / np.linalg.norm(x), 1)
-            if (value <= 0 or not known) and _is_known(x, known):
+            if value <= 0 and is_known(x):
                 return True
             x, value, gap = self._landed(x, normal, length)
-            if abs(gap) < 2 * _ON_BOUNDARY and _is_known(x, known):
+            if abs(gap) < 2 * _ON_BOUNDARY and is_known(x):
                 return True
             if not self._affords():  # the last normal has to serve
                 is_near = abs(gap) < 2 * _ON_BOUNDARY
@@ -119,9 +130,8 @@ class Follower:
         return x, value, value / slope
 
 
-def _is_known(x: np.ndarray, known: list[np.ndarray]) -> bool:
-    """Whether it is within about a standard deviation of one of these design points."""
-    return any(np.linalg.norm(x - point) < 1 for point in known)
+def _is_near_any(x: np.ndarray, known: list[np.ndarray]) -> bool:
+    return any(np.linalg.norm(x - point) < _SAME_POINT for point in known)
 
 
 def _updated(inverse: np.ndarray, moved: np.ndarray, change: np.ndarray) -> np.ndarray:
