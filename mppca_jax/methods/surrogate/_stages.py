@@ -62,6 +62,8 @@ def _is_beaten(pace: Pace, state: State, spread: float) -> bool:
     probability = state.forecast.probabilities[0]
     misses_a_mode = state.forecast.hidden > MISSED_SHARE * probability
     is_poor = not spread < _SPREAD_OF_SAMPLING * probability
+    if target := pace.plan.target_cov:  # sampling takes thousands to start, whatever its spread
+        is_poor &= not spread < target * probability * np.sqrt(pace.plan.budget - state.spent)
     return pace.could_sample(state.spent) and (misses_a_mode or is_poor)
 
 

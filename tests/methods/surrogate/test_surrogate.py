@@ -201,7 +201,7 @@ def test_no_budget_goes_on_to_sampling_if_they_do_not(key, tmp_path):
     calls = []
 
     def counted(x):
-        if len(calls) == 45:
+        if sum(calls) > 2000 and 0 not in calls:
             calls.append(0)
             raise KeyboardInterrupt
         calls.append(len(x))

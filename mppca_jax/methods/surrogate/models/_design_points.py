@@ -55,9 +55,14 @@ class DesignPoints:
         wanted = _FIRST_DESCENT * pace.evaluations if is_first else _DESCENTS * pace.plan.budget
         return min(wanted, pace.plan.budget - _RESERVE)
 
-    def affords(self, gradients: int = 1) -> bool:
-        spent = self._lab.spent + gradients * self._lab.pace.gradient_price
+    def _affords(self) -> bool:
+        spent = self._lab.spent + self._lab.pace.gradient_price
         return spent < self._limit() and len(self.tangents) < _MOST_MODES
+
+    def _has_plenty(self) -> bool:
+        pace = self._lab.pace
+        spent = self._lab.spent + _PLENTY * pace.gradient_price
+        return self._affords() and spent < min(self._limit(), _DESCENTS * pace.evaluations)
 
     def _follow(self, x: np.ndarray, margin: int) -> Tangent | bool:
         known = [*self._given, *self.planes.centres]
@@ -83,7 +88,7 @@ class DesignPoints:
             is_first = not self._given and not self.tangents
             has_room = self._lab.left - self._lab.pace.gradient_price >= _RESERVE
             is_flat = len(x) > 1 and not np.ptp(sizes[:, margin])
-            if not is_flat and (has_room if is_first else self.affords(_PLENTY)):
+            if not is_flat and (has_room if is_first else self._has_plenty()):
                 self._follow(x[np.argmin(margins[:, margin])], int(margin))
 
     def explain(
@@ -102,7 +107,7 @@ class DesignPoints:
                 start = _NEARER * start
                 if self._lab.simulate(start[None]).min() > 0:
                     continue
-            if not self.affords():
+            if not self._affords():
                 self.has_lost_one = True
                 return
             found = self._follow(start, margin)
