@@ -46,7 +46,7 @@ def _stratified(
 def with_checks(lab: Laboratory, model: Frozen) -> State:
     """The state with the model's forecast, and with all the rest of the budget waiting."""
     state, (x, masses, (scores, columns, fails, costs)) = lab.state, model.candidates
-    far, far_scores = model.far or (x[:0], scores[:0])
+    far, is_process = x[:0] if model.far is None else model.far, model.far is not None
     first, least = len(lab.x) + len(far), lab.pace.batch_sizes[-1]
     drawing, error_chances = chances(model.candidates), model.candidates.error_chances(1)
     size = (lab.left - len(far)) // least * least
@@ -61,12 +61,12 @@ def with_checks(lab: Laboratory, model: Frozen) -> State:
     hidden = max(probabilities[0], LEAST_PROBABILITY) * model.lacks_a_mode
     forecast = Forecast(first, probabilities, errors, *state.forecast[3:5], spread, hidden)
     forecast.fails[first : first + size] = fails[rows]
-    if model.far:
-        forecast.scores[len(lab.x) : first + size] = np.r_[far_scores, scores[rows]]
+    if is_process:
+        forecast.scores[len(lab.x) : first + size] = np.r_[np.full(len(far), np.inf), scores[rows]]
 
     margin = np.where(columns < fails.shape[1] - 1, columns, np.argmax(fails[:, 1:], axis=1))
     # A Gaussian process's candidates are a Sobol sequence, whose start is its best part.
-    kept = np.arange(NUM_KEPT) if model.far else np.resize(lab.rng.permutation(len(x)), NUM_KEPT)
+    kept = np.arange(NUM_KEPT) if is_process else np.resize(lab.rng.permutation(len(x)), NUM_KEPT)
     population = x, np.log(masses * len(x)), margin, costs
     weights, means, variances = model.proposal
     spare = NUM_COMPONENTS - len(weights)

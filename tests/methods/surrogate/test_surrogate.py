@@ -320,3 +320,10 @@ def test_stored_checkpoints_go_on_as_they_began(name, budget, route, tmp_path, k
     assert result.probability == approx(1 - norm.cdf(3) ** 2, rel=0.15)
     new = len(simulators.calls["seen"]) - result.num_retries
     assert new == result.num_evaluations - int(name.split("_")[-1])
+
+
+def test_a_larger_budget_looks_further(key):
+    box = mj.blackbox(lambda x: 4 - x[:, 0], batched=True)
+    result = mj.estimate(box, 6, key=key, max_evaluations=4800)
+    assert_holds(result, norm.sf(4))
+    assert result.detection_limit < 1e-3 * result.probability

@@ -5,6 +5,7 @@ import scipy
 from jaxtyping import Float, Int
 
 from ....gaussian_process import CAUTION, Candidates, Model
+from ._corrected import SCALES, search_index
 
 _FARTHEST = 7.5  # the reliability index of 3e-14
 _SHORTLIST, _POOL = 400, 1024
@@ -33,6 +34,17 @@ def searching(
         chosen.append(x[np.argmax(heed * gaps * (radii <= limit))])
         gaps = np.minimum(gaps, np.linalg.norm(x - chosen[-1], axis=1))
     return np.reshape(chosen, (size, dim))
+
+
+def widely(
+    model: Model, probability: float, rng: np.random.Generator, size: int
+) -> Float[np.ndarray, "at_most_size dim"]:
+    """Samples of a widened prior that the model calls safe, for a search of hundreds."""
+    if size == 0:
+        return model.x[:0]
+    scales = search_index(probability) * rng.uniform(*SCALES, (4 * size, 1))
+    x = scales * rng.standard_normal((4 * size, model.x.shape[1]))
+    return x[model.predict(x).score > CAUTION][:size]
 
 
 def enriching(

@@ -32,6 +32,10 @@ _BELIEVED = 0.6
 _WIDE_SPREAD, _NARROWING, _ROUNDS, _ROUND_SHARE = 0.9, 0.85, 3, 0.15
 
 
+def search_index(probability: float) -> float:
+    return float(-scipy.special.ndtri(np.clip(probability, *TAIL) / 10))
+
+
 class Corrected:
     """A guide, the simulations near its boundary, and the link that they give for each mode."""
 
@@ -96,7 +100,7 @@ class Corrected:
         Bends that the guide lacks shift its boundary, and grow with the square of the widening.
         """
         rng, indices = self._lab.rng, self.indices
-        index = -scipy.special.ndtri(np.clip(scipy.special.ndtr(-indices).sum(), *TAIL) / 10)
+        index = search_index(scipy.special.ndtr(-indices).sum())
         scales, widest = index * rng.uniform(*SCALES, 2 * size), index * SCALES[1]
         wanted = (
             _CLEARANCE * np.maximum(indices, 2) + np.maximum(self._each("shift"), 0) * widest**2

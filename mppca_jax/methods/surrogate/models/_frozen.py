@@ -17,14 +17,14 @@ class Frozen(NamedTuple):
         lacks_a_mode: whether it has met failures that it could not learn.
         jumps: for each margin, how far it jumps at 0, from 0 to 1.
         far: for a Gaussian process, which claims to know the cost everywhere, samples that test
-            that claim before the checks, and their scores.
+            that claim before the checks. It calls them all safe.
     """
 
     candidates: Candidates
     proposal: Mixture
     lacks_a_mode: bool
     jumps: Float[np.ndarray, " margins"] | float = 0.0
-    far: tuple[np.ndarray, np.ndarray] | None = None
+    far: Float[np.ndarray, "n dim"] | None = None
 
 
 class GivenUpError(Exception):

@@ -109,11 +109,11 @@ def learnt(lab: Laboratory) -> Frozen:
     if stages.has_learnt(lab.spent, doubt) or lab.left < 2 * size:
         spare = 0 if stages.plan.target_cov else max(stages.plan.budget - MOST_FITTED, 0)
         late = int(_LATE_SEARCH * min(spare, lab.left)) // size * size
-        far = _choosing.searching(model, probability, rng, late, planned)
-        scores = model.predict(far).score if late else far[:, 0]
+        far = _choosing.widely(model, probability, rng, late)
+        far = far[: len(far) // size * size]
         fitting = 2 ** int(math.log2(_MOST_NUMBERS / stages.plan.dim))
         candidates = draw_candidates(model, proposal, rng, min(_FINAL_CANDIDATES, fitting))
-        return Frozen(candidates, proposal, bool(len(outliers)), model.jumps, (far, scores))
+        return Frozen(candidates, proposal, bool(len(outliers)), model.jumps, far)
 
     # What neither the outliers nor the known modes need of a batch goes to a search.
     num_following = num_enriching = 0
