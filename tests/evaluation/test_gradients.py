@@ -12,6 +12,7 @@ from scipy import stats
 from scipy.stats import norm
 
 import mppca_jax as mj
+from benchmarks.costly import lognormal_sum
 from mppca_jax.evaluation import GradientReader
 from mppca_jax.inputs import exact_values
 from tests.helpers import approx, assert_holds
@@ -210,13 +211,17 @@ def test_an_external_program_gives_both_in_one_run(tmp_path):
 
 @pytest.mark.slow
 def test_sampling_uses_them_too(key):
+    def terms(x):
+        return np.exp(np.log(1.04) ** 0.5 * x) / 1.04**0.5
+
+    dim, _, truth = lognormal_sum(40)
     box = mj.blackbox(
-        lambda x: 4.5 - x.max(axis=1),
-        gradient=lambda x: -np.eye(40)[x.argmax(axis=1)],
+        lambda x: dim + 0.6 * dim**0.5 - np.sum(terms(x), axis=1),
+        gradient=lambda x: -(np.log(1.04) ** 0.5) * terms(x),
         batched=True,
     )
-    result = mj.estimate(box, 40, key=key, max_evaluations=24_000)
-    assert_holds(result, 1 - norm.cdf(4.5) ** 40)
+    result = mj.estimate(box, dim, key=key, max_evaluations=24_000)
+    assert_holds(result, truth)
     assert result.num_gradients > 0 and result.route != "surrogate"
 
 
