@@ -164,7 +164,7 @@ def test_edited_cost_and_like_limits_compile_nothing_of_the_method(monkeypatch):
     first = run(least)
     monkeypatch.setattr(Programs, "_compiling", counted)
     run(lambda u: least(u) + 0.125)
-    limits = {"max_evaluations": BUDGET + 1500, "target_cov": 0.9}
+    limits = {"max_evaluations": BUDGET + 1500, "target_cov": 0.9, "method": mj.CrossEntropy()}
     early = mj.estimate(least, DIM, key=jax.random.key(0), **limits)
     assert early.ok and early.num_evaluations < first.num_evaluations
     assert compiled == []
