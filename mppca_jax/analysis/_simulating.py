@@ -9,7 +9,7 @@ import numpy as np
 
 from .. import _checks
 from .._result import Result
-from ..estimator import estimate
+from ..estimator import estimate, is_process
 from ..evaluation import (
     BlackBox,
     Workers,
@@ -21,7 +21,6 @@ from ..evaluation import (
 )
 from ..inputs import Inputs, exact_values, on_device
 from ..methods import CrossEntropy, Surrogate
-from ..processes import Process
 from ..proposals import MPPCA
 
 # With more inputs, a short run is seldom right, by the surrogate or by sampling.
@@ -34,7 +33,7 @@ _ENOUGH_FROM_A_WARM_START = 2000
 def require_cost(cost: Any) -> None:
     if not callable(cost):
         raise TypeError(f"cost must be a function; got {cost!r}.")
-    if isinstance(cost.function if isinstance(cost, BlackBox) else cost, Process):
+    if is_process(cost):
         raise TypeError("This analysis needs a cost of inputs, and a process has none.")
     if _checks.is_tracing():
         raise ValueError("This analysis makes several runs from Python; call it outside jit.")

@@ -16,7 +16,7 @@ import scipy.stats
 from .. import methods, problems
 from ..compilation import SOURCE
 from ..driver import checked_limits, make_job, wants_surrogate
-from ..estimator import process_as_it_is
+from ..estimator import is_process, process_as_it_is
 from ..evaluation import BlackBox, as_it_is_now, blackbox, count_margins, external, for_inputs
 from ..inputs import Inputs, as_inputs, by_moments
 from ..methods import Think
@@ -206,7 +206,7 @@ def _own_problem(table: ProblemTable, folder: Path) -> tuple[str, Any, Inputs | 
         raise ValueError(
             f"cost: {module_name} has no function {name!r}; {nearest(name, functions)}"
         )
-    if isinstance(cost.function if isinstance(cost, BlackBox) else cost, Process):
+    if is_process(cost):
         _only(table, "a process", "cost", "blackbox")
         if isinstance(cost, Process) and table.blackbox:
             cost = blackbox(cost)

@@ -161,9 +161,18 @@ def make_job(
     plan = dataclasses.replace(plan, num_cells=cells, mostly_discrete=discrete)
     inputs, open_ended = inputs_as_they_are(inputs), max_evaluations is None
     limit = (max_evaluations or cap) if by_default else cap
-    flags = False, open_ended, by_default
     return Job(
-        method, inputs, key, warm_start, plan, limit, *flags, (), drawn, parts, None, told_gradients
+        method,
+        inputs,
+        key,
+        warm_start,
+        plan,
+        limit,
+        open_ended=open_ended,
+        by_default=by_default,
+        drawn=drawn,
+        parts=parts,
+        told_gradients=told_gradients,
     )
 
 

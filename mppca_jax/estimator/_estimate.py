@@ -87,11 +87,11 @@ def estimate(
     )
     if coarse is None and coarse_evaluations is not None:
         raise ValueError("coarse_evaluations is the budget of a coarse model; give coarse= too.")
-    if coarse is not None and (_is_process(cost) or _is_process(coarse)):
+    if coarse is not None and (is_process(cost) or is_process(coarse)):
         raise TypeError(
             "A process has no inputs to share with another model, so it takes no coarse."
         )
-    if _is_process(cost):
+    if is_process(cost):
         if inputs is not None or warm_start is not None:
             raise ValueError("A process draws its own noise, so it takes no inputs or warm_start.")
         with _checks.off_the_mesh():
@@ -107,5 +107,5 @@ def estimate(
         return warn_if_unreliable(estimate_of_inputs(cost, inputs, request))
 
 
-def _is_process(cost: Any) -> bool:
+def is_process(cost: Any) -> bool:
     return isinstance(cost.function if isinstance(cost, BlackBox) else cost, Process)

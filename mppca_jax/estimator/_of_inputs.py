@@ -47,7 +47,12 @@ def estimate_of_inputs(
     is_bare = inputs.transform is None and inputs.dim == getattr(cost, "dim", None)
     drawn = cost.variables if isinstance(cost, Keyed | Seeded) and is_bare else ()
     job = make_job(
-        *(inputs, request.key, method, *limits, warm_start, devices),
+        inputs,
+        request.key,
+        method,
+        *limits,
+        warm_start,
+        devices,
         kind=kind,
         drawn=drawn,
         told_gradients=isinstance(cost, BlackBox) and cost.gradient is not None,

@@ -60,8 +60,9 @@ class Program:
     def with_files(
         self, files: ModelFiles, sample: Any, counts: Mapping[str, Any] | None = None
     ) -> "Program":
-        now = Program(self.read, files, self.folder, self.timeout, counts)
-        now = dataclasses.replace(now, read_gradient=self.read_gradient)
+        now = Program(
+            self.read, files, self.folder, self.timeout, counts, read_gradient=self.read_gradient
+        )
         return dataclasses.replace(now, found_early=now._found_early(sample))
 
     def _found_early(self, sample: Any) -> frozenset[str]:

@@ -38,15 +38,14 @@ def _learnt(pace: Pace, state: State) -> State:
 
 
 def _checked(pace: Pace, state: State, rng: np.random.Generator) -> State:
-    (_, margins, _, count, chosen), forecast = state.samples, state.forecast
+    (*_, count, chosen), forecast = state.samples, state.forecast
     if count < forecast.first:
         return state
     state = _verdict.judged(state, pace.plan.target_cov) if count > forecast.first else state
     ended, size = state.done or count == chosen, count - forecast.first
     # A surprise is looked into at the end, and while there is still time to sample instead.
-    surprises = np.any(margins[:count] <= 0, axis=1) & (forecast.scores[:count] > models.SURE)
     is_first = 0 <= size <= pace.batch_sizes[0] and pace.could_sample(state.spent)
-    if surprises.any() and (ended or is_first):
+    if models.surprises(state).any() and (ended or is_first):
         found = (state.verdict if size > _ENOUGH_CHECKS or ended else forecast).probabilities[0]
         hidden = max(models.hidden_after_checks(pace.plan, state, found, rng), forecast.hidden)
         state = state._replace(forecast=forecast._replace(hidden=hidden))

@@ -6,7 +6,7 @@ from .._laboratory import Laboratory, OtherQuestionError
 from . import _guided, _process
 from ._corrected import SCALES, TAIL
 from ._frozen import Frozen, GivenUpError
-from ._process import SURE, Stages, hidden_after_checks
+from ._process import Stages, hidden_after_checks, surprises
 
 
 def learnt(lab: Laboratory) -> Frozen:
@@ -19,11 +19,11 @@ def learnt(lab: Laboratory) -> Frozen:
 
 __all__ = [
     "SCALES",
-    "SURE",
     "TAIL",
     "Frozen",
     "GivenUpError",
     "Stages",
     "hidden_after_checks",
     "learnt",
+    "surprises",
 ]

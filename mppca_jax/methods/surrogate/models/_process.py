@@ -4,6 +4,7 @@ import dataclasses
 import math
 
 import numpy as np
+from jaxtyping import Bool
 
 from ....gaussian_process import CAUTION, Candidates, Mixture, Model, draw_candidates, fit_proposal
 from ..._protocol import Plan
@@ -26,7 +27,7 @@ _MINOR = 0.02
 # The share of a batch that follows outliers. The rest learns the modes that they have shown.
 _FOLLOWING = 0.4
 # A failure this many standard deviations from the boundary may show a new mode.
-SURE = 4
+_SURE = 4
 # Sampling takes over from a model that has searched, and still misjudges this share of the
 # probability after this share of the budget.
 _POOR, _PATIENCE = 0.5, 0.1
@@ -79,13 +80,18 @@ class Stages:
         return spent >= max(self.search.stop, _PATIENCE * self.plan.budget)
 
 
+def surprises(state: State) -> Bool[np.ndarray, " count"]:
+    """The simulated failures that the frozen model was sure of being safe."""
+    _, margins, _, count, _ = state.samples
+    return np.any(margins[:count] <= 0, axis=1) & (state.forecast.scores[:count] > _SURE)
+
+
 def _survey(
     stages: Stages, state: State, rng: np.random.Generator
 ) -> tuple[Model, Mixture, Candidates, np.ndarray]:
     """Of the samples that a frozen model foretold, only the surprises are fitted."""
     x, margins, _, count, _ = state.samples
-    surprises = np.any(margins <= 0, axis=1) & (state.forecast.scores > SURE)
-    rows = np.flatnonzero((np.arange(count) < MOST_FITTED) | surprises[:count])
+    rows = np.flatnonzero((np.arange(count) < MOST_FITTED) | surprises(state))
     model = Model(x[rows], margins[rows], stages.num_first)
     proposal = fit_proposal(model, rng)
     candidates = draw_candidates(model, proposal, rng, _ENRICHING_CANDIDATES)
