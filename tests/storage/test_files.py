@@ -161,13 +161,14 @@ def test_finished_version_1_checkpoint_keeps_its_answer():
 def test_run_goes_on_when_the_layout_of_its_state_has_changed(calls, tmp_path):
     path = tmp_path / "run.npz"
     with pytest.raises(simulators.Interrupted):
-        resumed(path, limit=calls)
+        resumed(path, mj.CrossEntropy(), limit=calls)
     first = set(simulators.calls["seen"])
     with np.load(path) as archive:
         arrays = dict(archive)
     manifest = arrays["manifest"].tobytes().replace(b".rounds_at_zero", b".renamed")
+    assert b".renamed" in manifest
     np.savez(path, **arrays | {"manifest": np.frombuffer(manifest, np.uint8)})
-    result = resumed(path)
+    result = resumed(path, mj.CrossEntropy())
     assert_holds(result, 1 - stats.norm.cdf(3) ** 2)
     assert result.cov < 0.09
     assert len(first & set(simulators.calls["seen"])) <= 3  # to check the cost

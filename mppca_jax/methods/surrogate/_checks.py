@@ -34,12 +34,23 @@ def chances(candidates: Candidates) -> Float[np.ndarray, " n"]:
     )
 
 
-def _stratified(
+def _capped(chances: Float[np.ndarray, " n"], size: int) -> Float[np.ndarray, " n"]:
+    """With none above 1 / size, since a second simulation of one candidate would tell nothing.
+
+    What the likeliest lose goes to the others in proportion. Each of them is then a sure check.
+    """
+    size, ordered = max(min(size, len(chances)), 1), np.sort(chances)
+    rest = np.cumsum(ordered)[::-1][:size]  # without the likeliest 0, 1, 2, ...
+    factor = np.max((1 - np.arange(size) / size) / rest)
+    return np.minimum(factor * chances, 1 / size)
+
+
+def _systematic(
     chances: Float[np.ndarray, " n"], order: np.ndarray, size: int, rng: np.random.Generator
 ) -> Int[np.ndarray, " size"]:
-    """Rows drawn by these chances, spread evenly along `order`, and then shuffled."""
+    """Rows drawn by these chances, at even steps along `order` (Madow 1949), and then shuffled."""
     ends = np.cumsum(chances[order])
-    places = (np.arange(size) + rng.random(size)) / max(size, 1) * ends[-1]
+    places = (np.arange(size) + rng.random()) / max(size, 1) * ends[-1]
     return rng.permutation(order[np.minimum(np.searchsorted(ends, places), len(ends) - 1)])
 
 
@@ -48,9 +59,10 @@ def with_checks(lab: Laboratory, model: Frozen) -> State:
     state, (x, masses, (scores, columns, fails, costs)) = lab.state, model.candidates
     far, is_process = x[:0] if model.far is None else model.far, model.far is not None
     first, least = len(lab.x) + len(far), lab.pace.batch_sizes[-1]
-    drawing, error_chances = chances(model.candidates), model.candidates.error_chances(1)
-    size = (lab.left - len(far)) // least * least
-    rows = _stratified(drawing, np.argsort(scores), size, lab.rng)
+    size, error_chances = (lab.left - len(far)) // least * least, model.candidates.error_chances(1)
+    # A run with a target ends long before its budget, so the cap goes by what it will take.
+    drawing = _capped(chances(model.candidates), min(size, lab.pace.evaluations))
+    rows = _systematic(drawing, np.argsort(scores), size, lab.rng)
     fails, squares = np.c_[scores <= 0, fails], masses**2
     likely = np.einsum("i,ij->j", masses, fails) > 0.5  # then the complement is the better sampled
     sums, second = (np.einsum("i,ij->j", weights, fails ^ likely) for weights in (masses, squares))
