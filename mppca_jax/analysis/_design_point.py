@@ -17,12 +17,11 @@ from .._names import labels
 from ..compilation import bounded_jit
 from ..evaluation import (
     BlackBox,
-    GradientWorkers,
-    Workers,
     as_it_is_now,
     for_inputs,
     inputs_as_they_are,
     one_sample,
+    workers_for,
 )
 from ..inputs import Inputs, as_inputs, exact_values, on_device
 from . import _cutting_planes, _differences
@@ -101,12 +100,12 @@ def design_point(
         value = jax.tree.map(np.asarray, margin.inputs(jnp.asarray(found.point, float)))
         return _reported(inputs, found, value, margin.num_evaluations)
     with contextlib.ExitStack() as stack:
-        workers = stack.enter_context(Workers(cost := for_inputs(cost, inputs)))
-        if cost.gradient is None:
+        workers, own = workers_for(for_inputs(cost, inputs), inputs, stack)
+        if own is None:
             box = _differences.Differenced(workers, inputs, mode.margin, cells)
         else:
-            own = stack.enter_context(GradientWorkers(cost, inputs))
             box = _differences.Told(workers, own, inputs, mode.margin, cells)
+            box.check_gradient()
         start = _failing(box, starts)
         if step is None:
             box.choose_step(start, starts[0])

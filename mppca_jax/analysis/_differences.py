@@ -1,8 +1,11 @@
 """A black box's design point, by its own gradient or by finite differences."""
 
+import itertools
+
 import numpy as np
 from scipy import optimize
 
+from ..driver import ToldGradients
 from ..evaluation import GradientWorkers, Workers, assembled, of_margin
 from ..inputs import Inputs, exact_values
 from ..methods import GRADIENT_PRICE
@@ -37,11 +40,15 @@ class Differenced:
         new = np.array(list({u.tobytes(): u for u in x if u.tobytes() not in self._known}.values()))
         if len(new):
             batch = exact_values(self._inputs, new)
-            for rows, margins, _ in self._workers.evaluate(batch, np.arange(len(new))):
+            for rows, answers, _ in self._workers.evaluate(batch, np.arange(len(new))):
+                margins = self._margins_in(answers, new[rows])
                 width = max(margins.shape[1], self._index + 1)
                 for row, value in zip(rows, assembled(list(margins), width), strict=True):
                     self._known[new[row].tobytes()] = value[self._index]
         return np.array([self._known[u.tobytes()] for u in x])
+
+    def _margins_in(self, answers: np.ndarray, x: np.ndarray) -> np.ndarray:
+        return answers
 
     def tangent(self, u: np.ndarray) -> tuple[float, np.ndarray]:
         """The value and the differences, simulated as one batch. Discrete inputs are held."""
@@ -84,27 +91,49 @@ class Differenced:
 
 
 class Told(Differenced):
-    """The same, for a black box that gives its gradient."""
+    """The same, for a black box that gives its gradient. `workers` is `own` if it gives both."""
 
     def __init__(
         self, workers: Workers, own: GradientWorkers, inputs: Inputs, index: int, cells: Cells
     ) -> None:
         super().__init__(workers, inputs, index, cells)
-        self._own, self._tangents = own, {}
+        self._own, self._gradients, self._asked = own, {}, set()
 
     @property
     def num_evaluations(self) -> int:
-        return super().num_evaluations + GRADIENT_PRICE * len(self._tangents)
+        return super().num_evaluations + GRADIENT_PRICE * len(self._asked)
+
+    def check_gradient(self) -> None:
+        """As an estimate does. A wrong one would give a wrong point that looks converged."""
+        told = ToldGradients(self._inputs)
+        for trial in itertools.count():  # the last one passes or raises
+            x = told.trial_samples(trial)
+            if told.passes(trial, self.values(x)[:, None], self._gradient(x[0])[None]):
+                return
 
     def tangent(self, u: np.ndarray) -> tuple[float, np.ndarray]:
-        if u.tobytes() not in self._tangents:
-            ((_, answer, _),) = self._own.evaluate(
-                exact_values(self._inputs, u[None]), np.arange(1)
-            )
-            gradient = of_margin(self._own.split(answer)[1][0], self._index)
-            self._tangents[u.tobytes()] = self._own.reader.pulled_back(u[None], gradient[None])[0]
         (value,) = self.values(u[None])
-        return value if np.isfinite(value) else np.nan, self._tangents[u.tobytes()]
+        (slope,) = self._own.reader.pulled_back(u[None], self._gradient(u)[None])
+        return value if np.isfinite(value) else np.nan, slope
+
+    def _gradient(self, u: np.ndarray) -> np.ndarray:
+        """In the user's variables."""
+        self._asked.add(u.tobytes())
+        if u.tobytes() not in self._gradients:
+            values = exact_values(self._inputs, u[None])
+            ((_, answers, _),) = self._own.evaluate(values, np.arange(1))
+            self._keep_gradients(answers, u[None])
+        return self._gradients[u.tobytes()]
+
+    def _margins_in(self, answers: np.ndarray, x: np.ndarray) -> np.ndarray:
+        if self._workers is not self._own:
+            return answers
+        self._keep_gradients(answers, x)
+        return self._own.split(answers)[0]
+
+    def _keep_gradients(self, answers: np.ndarray, x: np.ndarray) -> None:
+        for u, jacobian in zip(x, self._own.split(answers)[1], strict=True):
+            self._gradients[u.tobytes()] = of_margin(jacobian, self._index)
 
     def choose_step(self, u: np.ndarray, toward: np.ndarray) -> None:
         """It takes no differences."""

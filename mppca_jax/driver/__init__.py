@@ -16,6 +16,7 @@ from ._steps import (
     start_within,
     warn_if_unreliable,
 )
+from ._told_gradients import ToldGradients
 from ._variables import with_plain_limit, with_rounding_checked, with_unsteered_noise
 
 __all__ = [
@@ -26,6 +27,7 @@ __all__ = [
     "Job",
     "Run",
     "Stepper",
+    "ToldGradients",
     "bytes_needed",
     "checked_limits",
     "finish",

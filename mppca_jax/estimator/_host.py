@@ -5,7 +5,7 @@ from typing import Any
 
 from .._result import Result
 from ..driver import CallLog, Display, Job, Stepper, run_of
-from ..evaluation import BlackBox, GradientWorkers, SimulatorDownError, Workers, for_inputs
+from ..evaluation import BlackBox, SimulatorDownError, for_inputs, workers_for
 from ..inputs import functions_of
 from ..storage import Model, open_checkpoint
 from ._request import Request
@@ -24,7 +24,7 @@ def run_from_python(cost: Any, compilable: Any, job: Job, request: Request) -> R
         if path:
             opened = open_checkpoint(path, function, model, request.assume_same_model)
             checkpoint = stack.enter_context(opened)
-        workers, differentiating = _workers(cost, job, stack) if is_box else (None, None)
+        workers, differentiating = workers_for(cost, job.inputs, stack) if is_box else (None, None)
         stepper = checkpoint and checkpoint.resume(job)
         if stepper is None:
             job = job.remade(job.method, workers.pool.workers) if workers else job
@@ -63,13 +63,3 @@ def run_from_python(cost: Any, compilable: Any, job: Job, request: Request) -> R
                 "as sys.last_value, and then estimate with checkpoint=path."
             )
             raise
-
-
-def _workers(
-    box: BlackBox, job: Job, stack: contextlib.ExitStack
-) -> tuple[Workers, GradientWorkers | None]:
-    """For the margins, and for any gradients. They are the same if the solver gives both."""
-    if box.gradient is None:
-        return stack.enter_context(Workers(box)), None
-    differentiating = stack.enter_context(GradientWorkers(box, job.inputs))
-    return differentiating if box.gives_both else stack.enter_context(Workers(box)), differentiating

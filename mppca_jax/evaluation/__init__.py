@@ -4,7 +4,7 @@ from ._blackbox import BlackBox, blackbox
 from ._compiled import Compiled
 from ._external import Program, external, for_inputs
 from ._fingerprint import GENERATORS, Fingerprint
-from ._gradient_workers import GradientWorkers
+from ._gradient_workers import GradientWorkers, workers_for
 from ._gradients import GradientReader, of_margin, require_one_each
 from ._margins import (
     CostError,
@@ -87,4 +87,5 @@ __all__ = [
     "ties_are_rounding",
     "underflows",
     "width_of",
+    "workers_for",
 ]

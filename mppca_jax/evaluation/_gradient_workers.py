@@ -1,5 +1,6 @@
 """Run a black box's `gradient`, alone or together with its margins."""
 
+import contextlib
 import dataclasses
 from typing import Any
 
@@ -39,3 +40,13 @@ class GradientWorkers(Workers):
         count, size = max(rows.shape[1] // (1 + self.reader.size), 1), self.reader.size
         rows = np.broadcast_to(rows, (len(rows), count * (1 + size)))
         return rows[:, :count].copy(), rows[:, count:].reshape(len(rows), count, size)
+
+
+def workers_for(
+    box: BlackBox, inputs: Inputs, stack: contextlib.ExitStack
+) -> tuple[Workers, GradientWorkers | None]:
+    """For the margins, and for any gradients. They are the same if the solver gives both."""
+    if box.gradient is None:
+        return stack.enter_context(Workers(box)), None
+    differentiating = stack.enter_context(GradientWorkers(box, inputs))
+    return differentiating if box.gives_both else stack.enter_context(Workers(box)), differentiating

@@ -230,3 +230,17 @@ def test_a_design_point_takes_fewer_runs_than_one_difference_would(expected):
     point = mj.analysis.design_point(box, INPUTS, mode)
     assert point.converged and point.reliability_index == approx(4, abs=0.01)
     assert point.num_evaluations < INPUTS.dim
+
+
+def test_a_design_point_runs_a_solver_that_gives_both_once_at_each_point(expected):
+    seen, (mode, *_) = [], mj.analysis.failure_modes(expected)
+    box = mj.blackbox(lambda x: seen.append(x["loads"].tobytes()) or both(x), gradient=True)
+    point = mj.analysis.design_point(box, INPUTS, mode)
+    assert point.converged and point.reliability_index == approx(4, abs=0.01)
+    assert len(set(seen)) == len(seen)
+
+
+def test_a_design_point_refuses_a_wrong_gradient(expected):
+    box = mj.blackbox(margin, gradient=lambda x: gradient(x) | {"limit": 2.0})
+    with pytest.raises(TypeError, match=r"gradient disagrees.*'limit'"):
+        mj.analysis.design_point(box, INPUTS, mj.analysis.failure_modes(expected)[0])
