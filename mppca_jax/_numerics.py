@@ -121,6 +121,21 @@ def by_rows(chosen: Bool[Array, " n"], if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(rows, if_true, if_false)
 
 
+def over_blocks(
+    tables: Any, count: Array, size: int, visit: Callable[[Any, Array, Tree], Tree], start: Tree
+) -> Tree:
+    """Fold `visit(block, its first row, value)` over the first `count` rows, `size` at a time.
+
+    So the empty rows of a table cost nothing. Its length must be a multiple of `size`.
+    """
+
+    def one(index: Array, value: Tree) -> Tree:
+        block = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, index * size, size), tables)
+        return visit(block, index * size, value)
+
+    return lax.fori_loop(0, -(-count // size), one, start)
+
+
 @custom_vmap
 def _any_in_batch(condition: Array) -> Array:
     return jnp.any(condition)

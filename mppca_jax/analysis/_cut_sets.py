@@ -9,14 +9,12 @@ from scipy import special
 from .._names import labels
 from .._result import Result
 from ..inputs import labelled
-from ..proposals import WithParts
+from ..proposals import SLACKS, WithParts
 from ._stored import Stored
 
 # Cut sets are the modes only if they hold this share of the probability, and this share if none of
 # their members is discrete. A smooth system has some too, which say little of how it fails.
 _OF_PARTS, _OF_CONTINUOUS_INPUTS = 0.3, 0.7
-# A continuous member's threshold moves with the other inputs, by about this much.
-_SLACK = 0.8
 
 
 class CutSet(NamedTuple):
@@ -41,7 +39,7 @@ def cut_sets_among(result: Result, failures: Stored) -> list[CutSet]:
         if not (used := thresholds != 0).any():
             break
         members, signs = members[used], np.sign(thresholds[used])
-        heights = np.abs(thresholds[used]) - np.where(is_step[used], 0, _SLACK)
+        heights = np.abs(thresholds[used]) - np.where(is_step[used], 0, max(SLACKS))
         inside = left & np.all(signs[:, None] * columns[members] >= heights[:, None], axis=0)
         if inside.any():
             left &= ~inside

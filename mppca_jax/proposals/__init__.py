@@ -1,7 +1,7 @@
 """Mixtures: densities, sampling and fitting. They know nothing of failure."""
 
 from ._cells import bounds, cells_of, chance_between
-from ._cut_sets import BLOCK as CUT_SET_BLOCK, CutSets
+from ._cut_sets import BLOCK as CUT_SET_BLOCK, SLACKS, CutSets
 from ._defended import Defended
 from ._gmm import GMM, isotropic
 from ._guarded import Fit, fit
@@ -19,6 +19,7 @@ __all__ = [
     "GMM",
     "LOG_TWO_PI",
     "MPPCA",
+    "SLACKS",
     "CutSets",
     "Defended",
     "Fit",

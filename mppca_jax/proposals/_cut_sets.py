@@ -7,15 +7,14 @@ from typing import Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jax.scipy.special import log_ndtr, ndtr
 from jaxtyping import Array, Bool, Float, Int
 
-from .._numerics import Tree, pick
+from .._numerics import Tree, over_blocks, pick
 from ._cells import score_between
 
 # A continuous member's threshold moves with the other inputs, so each layer lowers it by this much.
-_SLACKS = 0.07, 0.3, 0.8
+SLACKS = 0.07, 0.3, 0.8
 BLOCK = 64
 
 
@@ -40,7 +39,7 @@ class CutSets(eqx.Module):
     @classmethod
     def none(cls, slots: int, order: int, with_layers: bool) -> Self:
         weights, table = (
-            jnp.zeros((slots, len(_SLACKS) if with_layers else 1)),
+            jnp.zeros((slots, len(SLACKS) if with_layers else 1)),
             jnp.zeros((slots, order)),
         )
         return cls(weights, table.astype(int), table, table.astype(bool), weights)
@@ -66,7 +65,7 @@ class CutSets(eqx.Module):
 
     @property
     def _slacks(self) -> Float[Array, " layers"]:
-        return jnp.array(_SLACKS[: self.weights.shape[1]])
+        return jnp.array(SLACKS[: self.weights.shape[1]])
 
     @property
     def _heights(self) -> Float[Array, "sets layers order"]:
@@ -112,9 +111,4 @@ class CutSets(eqx.Module):
 
     def over_blocks(self, visit: Callable[[Self, Array, Tree], Tree], start: Tree) -> Tree:
         """Fold `visit(block, its first row, value)` over the blocks in use."""
-
-        def one(index: Array, value: Tree) -> Tree:
-            block = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, index * BLOCK, BLOCK), self)
-            return visit(block, index * BLOCK, value)
-
-        return lax.fori_loop(0, -(-self.count // BLOCK), one, start)
+        return over_blocks(self, self.count, BLOCK, visit, start)

@@ -57,7 +57,7 @@ def _systematic(
 def with_checks(lab: Laboratory, model: Frozen) -> State:
     """The state with the model's forecast, and with all the rest of the budget waiting."""
     state, (x, masses, (scores, columns, fails, costs)) = lab.state, model.candidates
-    far, is_process = x[:0] if model.far is None else model.far, model.far is not None
+    far, is_process = x[:0] if model.far is None else model.far, model.is_process
     first, least = len(lab.x) + len(far), lab.pace.batch_sizes[-1]
     size, error_chances = (lab.left - len(far)) // least * least, model.candidates.error_chances(1)
     # A run with a target ends long before its budget, so the cap goes by what it will take.

@@ -2,19 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Self, TypeVar
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from ...._numerics import divide, matmul, normalize, pick
+from ...._numerics import divide, matmul, normalize, over_blocks, pick
 from ....proposals import MPPCA
 from ..search import SLACK
 from ._learner import Learner, summed
 
-Tree = TypeVar("Tree")
 # In units of 1 / offset, the mean and spread of a Gaussian for the bulk of an exponential tail.
 # Nearer than the last, the prior's tail is no longer exponential.
 _FLAT_MEAN, _FLAT_SPREAD, _NEAR = 0.55, 0.45, 1.5
@@ -24,6 +23,12 @@ _BENT = 0.42
 _LOGISTIC = 1.7
 # Added to the variance between two planes, which is 0 where they are parallel.
 _LEAST_VARIANCE = 0.02
+
+
+class _Block(NamedTuple):
+    weights: Array
+    normals: Array
+    offsets: Array
 
 
 class Planes(Learner):
@@ -69,18 +74,18 @@ class Planes(Learner):
         return jnp.maximum(jnp.sum(lax.logistic(_LOGISTIC * gaps), axis=1, where=self.used), 1)
 
     def sums_of_ratios(self, x: Array, log_factors: Array) -> Float[Array, "planes 3"]:
-        def visit(rows: Callable[[Array], Array], start: Array, table: Array) -> Array:
-            terms = _log_ratios(matmul(rows(self.normals), x.T), rows(self.offsets))
+        def visit(block: _Block, start: Array, table: Array) -> Array:
+            terms = _log_ratios(matmul(block.normals, x.T), block.offsets)
             sums = jnp.stack([summed(term, log_factors) for term in terms], axis=1)
             return lax.dynamic_update_slice_in_dim(table, sums, start, 0)
 
         return self._over_blocks(visit, jnp.zeros_like(self.weights))
 
     def log_ratio(self, x: Float[Array, "n dim"]) -> Float[Array, " n"]:
-        def visit(rows: Callable[[Array], Array], _: Array, total: Array) -> Array:
-            terms = _log_ratios(matmul(rows(self.normals), x.T), rows(self.offsets))
+        def visit(block: _Block, _: Array, total: Array) -> Array:
+            terms = _log_ratios(matmul(block.normals, x.T), block.offsets)
             top = jnp.max(terms[2], axis=0)  # no layer is over a few times as dense as the widest
-            layers = zip(rows(self.weights).T, terms, strict=True)
+            layers = zip(block.weights.T, terms, strict=True)
             density = sum(weights[:, None] * jnp.exp(term - top) for weights, term in layers)
             return jnp.logaddexp(total, top + jnp.log(jnp.sum(density, axis=0)))
 
@@ -117,14 +122,9 @@ class Planes(Learner):
             jnp.ones(len(normals)),
         )
 
-    def _over_blocks(self, visit: Callable[..., Tree], start: Tree) -> Tree:
-        def one(index: Array, value: Tree) -> Tree:
-            def rows(table: Array) -> Array:
-                return lax.dynamic_slice_in_dim(table, index * self.block, self.block)
-
-            return visit(rows, index * self.block, value)
-
-        return lax.fori_loop(0, -(-self.num_components // self.block), one, start)
+    def _over_blocks(self, visit: Callable[[_Block, Array, Array], Array], start: Array) -> Array:
+        tables = _Block(self.weights, self.normals, self.offsets)
+        return over_blocks(tables, self.num_components, self.block, visit, start)
 
 
 def _layers(offsets: Float[Array, " k"]) -> tuple[list[Array], list[Array]]:

@@ -16,8 +16,8 @@ class Frozen(NamedTuple):
         proposal: Gaussians at its modes.
         lacks_a_mode: whether it has met failures that it could not learn.
         jumps: for each margin, how far it jumps at 0, from 0 to 1.
-        far: for a Gaussian process, which claims to know the cost everywhere, samples that test
-            that claim before the checks. It calls them all safe.
+        far: samples that it calls safe, which are simulated before the checks.
+        is_process: whether it is a Gaussian process, which claims to know the cost everywhere.
     """
 
     candidates: Candidates
@@ -25,6 +25,7 @@ class Frozen(NamedTuple):
     lacks_a_mode: bool
     jumps: Float[np.ndarray, " margins"] | float = 0.0
     far: Float[np.ndarray, "n dim"] | None = None
+    is_process: bool = False
 
 
 class GivenUpError(Exception):

@@ -119,7 +119,7 @@ def learnt(lab: Laboratory) -> Frozen:
         far = far[: len(far) // size * size]
         fitting = 2 ** int(math.log2(_MOST_NUMBERS / stages.plan.dim))
         candidates = draw_candidates(model, proposal, rng, min(_FINAL_CANDIDATES, fitting))
-        return Frozen(candidates, proposal, bool(len(outliers)), model.jumps, far)
+        return Frozen(candidates, proposal, bool(len(outliers)), model.jumps, far, is_process=True)
 
     # What neither the outliers nor the known modes need of a batch goes to a search.
     num_following = num_enriching = 0
