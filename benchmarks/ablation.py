@@ -13,14 +13,15 @@ import jax
 
 import mppca_jax as mj
 
-from . import accuracy, calibration
+from . import accuracy, calibration, systems
 from .common import edited_checkout, save
 from .scores import figures
 
 SEARCH, CHECK = "methods/default/search/_stage.py", "methods/default/_check.py"
-LEARNERS = "methods/default/learning/learners/__init__.py"
+FOLDER = "methods/default/learning/learners"
+LEARNERS = f"{FOLDER}/__init__.py"
 # For each part: its benchmark, and the edit that takes it out. A benchmark is a row of the
-# calibration, or a group and a case of the accuracy benchmark.
+# calibration, a family of systems, or a group and a case of the accuracy benchmark.
 PARTS = {
     "following": ("box5000", (SEARCH, "return affordable & ", "return False & ")),
     "following roughly": (
@@ -42,6 +43,26 @@ PARTS = {
     "planes from regression": (
         "modes_margins/relay_d240",
         (LEARNERS, "    RegressionPlanes,\n", ""),
+    ),
+    "unfolding": (
+        "modes_jax/relay_d240",
+        ("methods/_cross_entropy.py", "wanted = self.gradients and", "wanted = False and"),
+    ),
+    "fitted components": (
+        "more",
+        (f"{FOLDER}/_components.py", "return jnp.any(lesson", "return False & jnp.any(lesson"),
+    ),
+    "cut sets": (
+        "systems/fault_tree",
+        ("methods/default/_run.py", "cut, needs_cut_sets)", "cut, lambda _: False)"),
+    ),
+    "independent inputs": (
+        "systems/heavy_tails",
+        (f"{FOLDER}/_independent.py", "return (needed |", "return False & (needed |"),
+    ),
+    "quadratic axes": (
+        "systems/energy",
+        (f"{FOLDER}/_quadratic.py", "return when(needed,", "return when(needed & False,"),
     ),
     "the check": ("rough", (CHECK, "select(count > 0,", "select(False,")),
     "the check's count": (
@@ -66,6 +87,9 @@ def measured(benchmark):
         seeds = range(calibration.FIRST_SEED, calibration.FIRST_SEED + PROBLEMS)
         return calibration.score(calibration.ROWS[benchmark], seeds, SAMPLING)
     group, name = benchmark.split("/")
+    if group == "systems":  # the even seeds have 48 inputs
+        seeds = range(calibration.FIRST_SEED, calibration.FIRST_SEED + 2 * SEEDS, 2)
+        return figures(systems.run("box", name, seed) for seed in seeds)
     (case,) = (case for case in accuracy.GROUPS[group]() if case.problem == name)
     options = case.options | {"method": SAMPLING}
     runs = (
