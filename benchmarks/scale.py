@@ -138,6 +138,8 @@ def sweep_here():
 
 
 MEASUREMENTS = {
+    # First, since a process inherits its parent's peak of memory.
+    "hundred_million": lambda: in_subprocess(hundred_million_here),
     "dimension": dimension,
     "samples": samples,
     "time_steps": time_steps,
@@ -145,7 +147,6 @@ MEASUREMENTS = {
     "two_devices": lambda: in_subprocess(two_devices_here, 2),
     "collectives": lambda: in_subprocess(collectives_here, 8),
     "sweep": lambda: in_subprocess(sweep_here),
-    "hundred_million": lambda: in_subprocess(hundred_million_here),
 }
 
 if __name__ == "__main__":
