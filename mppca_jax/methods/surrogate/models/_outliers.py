@@ -8,7 +8,7 @@ too far out to matter. A run that ends with an outlier is not trusted.
 
 import numpy as np
 import scipy
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
 from ....gaussian_process import Candidates, Model
 
@@ -29,13 +29,22 @@ def outliers(
     A dead end is left out if the half-space beyond it has less than the probability `minor`.
     """
     shares, radii = _shares_beyond(model, candidates, rng), np.linalg.norm(model.x, axis=1)
-    # Failures in one dip foretell each other, so those outside every mode are left out together.
-    rows = np.flatnonzero(model.surprising(model.failed & (shares < _ANY)) & (shares < _MAIN))
+    # The failures in one dip, and the safe moves around them, foretell each other. So those
+    # outside every mode are left out together.
+    outside = model.failed & (shares < _ANY)
+    dips = outside | _safe_moves(model, np.flatnonzero(outside)).any(axis=0)
+    rows = np.flatnonzero(model.surprising(dips) & (shares < _MAIN))
     rows = rows[np.argsort(radii[rows])]
-    moves = model.x[rows] @ model.x.T > _SAME_WAY * np.outer(radii[rows], radii)
-    moves &= (np.arange(len(radii)) > rows[:, None]) & (radii < radii[rows, None])
-    dead_end = np.sum(moves & ~model.failed, axis=1) >= _IN_VAIN * model.x.shape[1]
+    dead_end = _safe_moves(model, rows).sum(axis=1) >= _IN_VAIN * model.x.shape[1]
     return model.x[rows[~(dead_end & (scipy.special.ndtr(-radii[rows]) < minor))]]
+
+
+def _safe_moves(model: Model, rows: Int[np.ndarray, " rows"]) -> Bool[np.ndarray, "rows n"]:
+    """For each of these samples, the later ones that lie its way, are nearer, and did not fail."""
+    radii = np.linalg.norm(model.x, axis=1)
+    same_way = model.x[rows] @ model.x.T > _SAME_WAY * np.outer(radii[rows], radii)
+    later, nearer = np.arange(len(radii)) > rows[:, None], radii < radii[rows, None]
+    return same_way & later & nearer & ~model.failed
 
 
 def _shares_beyond(
