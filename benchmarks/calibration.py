@@ -35,7 +35,7 @@ class Row(NamedTuple):
 
 
 ROWS = {
-    "box300": Row("black box", 12, 300),
+    "box300": Row("black box", 12, 300, seen=200),
     "jax400": Row("JAX", 100, 400, seen=200),
     "two_models": Row("black box, with a coarse model", 12, 300),
     "two_models100": Row("black box, with a coarse model", 100, 300),
